@@ -1,0 +1,4 @@
+name: napari-pesc
+display_name: PESC deconvolution
+categories: [Image Processing]
+contributions: {}

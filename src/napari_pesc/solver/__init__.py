@@ -1,0 +1,1 @@
+"""The numerical core: one frame in, estimates out. Imports numpy, scipy and numba only."""

@@ -1,0 +1,70 @@
+"""What goes into a method and what comes out of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .costs.protocol import Cost
+from .noise import Noise
+from .spectrum import Spectrum
+
+Boundary = Literal["open", "periodic"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices, already checked. None leaves a choice to the data."""
+
+    method: str = "pesc"
+    cost: str | Cost = "auto"
+    boundary: Boundary = "open"
+    offset: float | None = None
+    noise: Noise | None = None
+    strength: float = 1.0
+    nonnegative: bool | None = None
+    slab: float = 0.0  # "pesc-2014": half-width of the hyperslabs in noise sigmas; 0 is hyperplanes
+    spacing: tuple[float, ...] | None = None  # one entry for each axis of the frame
+    max_iterations: int | None = None
+    workers: int = 1
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that is chosen from the data. One serves every tile and time point of a channel."""
+
+    noise: Noise
+    offset: float
+    nonnegative: bool
+    saturation: float | None  # pixels at this value were clipped by the detector
+    sigma: float  # the typical standard deviation of the noise: the solver's unit of intensity
+    spectrum: Spectrum
+    cost: str  # the cost's name, for reports
+    level: float  # the cost's weight against the misfit, before `strength`
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One frame in the solver's units: (image - offset) / sigma, so the noise is about 1."""
+
+    observed: np.ndarray  # float32 and finite; unmeasured pixels hold a fill from their neighbours
+    precision: np.ndarray  # float32, 1 / variance of each pixel; 0 where nothing was measured
+    psf: np.ndarray  # sums to 1, with as many axes as `observed`
+    spacing: tuple[float, ...]  # relative voxel sizes; the smallest is 1
+    settings: Settings
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state of a method after one iteration."""
+
+    image: Callable[[], np.ndarray]  # of the frame's shape; valid until the next iteration
+    misfit: float  # mean squared residual over the noise variance: about 1 for a good fit
+    cost: float  # the cost of the estimate, for each pixel
+    change: float  # the relative size of this iteration's step
+    progress: float  # a guess at the share of the run that is done, from 0 to 1
+    converged: bool

@@ -1,0 +1,66 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..solver.noise import Noise
+from ..solver.problem import Calibration
+
+
+@dataclass(frozen=True)
+class Record:
+    """One iteration of one block: a frame (a channel at a time point), or a tile of it."""
+
+    block: int
+    iteration: int  # counts from 1 within the block
+    misfit: float  # mean squared residual over the noise variance: about 1 for a good fit
+    cost: float
+    change: float  # the relative size of the step
+
+
+@dataclass(frozen=True)
+class Result:
+    """A restored image, with what was measured and chosen on the way."""
+
+    image: Any  # an ndarray, or a dask array for lazy input
+    history: tuple[Record, ...]
+    converged: bool
+    calibrations: tuple[Calibration, ...]  # one for each channel
+    settings: dict[str, Any]  # the options of the call, as plain JSON values
+    seconds: float
+    unmeasured: int = 0  # NaN and infinite pixels, which were left out of the fit
+
+    @property
+    def noise(self) -> Noise | tuple[Noise, ...]:
+        """The noise model that was used; a tuple of them when there are several channels."""
+        models = tuple(calibration.noise for calibration in self.calibrations)
+        return models[0] if len(models) == 1 else models
+
+    @property
+    def iterations(self) -> int:
+        """The most iterations that any block took."""
+        return max((record.iteration for record in self.history), default=0)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A run after one more iteration. Read `image` or `result` before taking the next step."""
+
+    record: Record
+    progress: float  # from 0 to 1 over the whole run
+    _snapshot: Callable[[], Result] = field(repr=False)
+
+    @cached_property
+    def result(self) -> Result:
+        """The run so far. Blocks that have not started hold the input's values."""
+        return self._snapshot()
+
+    @property
+    def image(self) -> np.ndarray:
+        return self.result.image
