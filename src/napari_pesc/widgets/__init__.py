@@ -1,0 +1,1 @@
+"""The napari side. Qt is imported only by the modules that draw."""

@@ -1,0 +1,133 @@
+"""What the widgets need to know of a layer, and where new layers go. Imports no Qt."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _metadata
+
+if TYPE_CHECKING:
+    from napari.components import ViewerModel
+    from napari.layers import Image, Layer
+
+    from .. import io
+
+# Marks the layers that are only there to be looked at, such as a preview or the curtain.
+DISPLAY_ONLY = "pesc_display_only"
+
+
+def is_image(layer: Any) -> bool:
+    """Whether a layer may be offered as an input."""
+    from napari.layers import Image
+
+    return isinstance(layer, Image) and DISPLAY_ONLY not in layer.metadata
+
+
+def is_psf(layer: Layer) -> bool:
+    """Whether the plugin made the layer as a PSF, or its name says that it is one."""
+    if record := _metadata.find(layer.metadata):
+        return record["kind"] == "psf"
+    return "psf" in layer.name.lower()
+
+
+def full_data(layer: Image) -> Any:
+    """The layer's array at full resolution, still lazy if it was."""
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def describe(layer: Image) -> io.Image:
+    """The layer's data with its axes, voxel size and optics, from its file where need be."""
+    from ..io import layers
+
+    return layers.describe(layer)
+
+
+def geometry(layer: Layer) -> dict[str, Any]:
+    """The keywords that put a new layer exactly over this one."""
+    return {
+        "scale": tuple(layer.scale),
+        "translate": tuple(layer.translate),
+        "rotate": np.array(layer.rotate),
+        "shear": np.array(layer.shear),
+        "affine": np.array(layer.affine.affine_matrix),
+        "units": layer.units,
+        "axis_labels": layer.axis_labels,
+    }
+
+
+def derived(layer: Image, name: str, metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords of `add_image` for an image of the same shape and intensity scale as `layer`."""
+    from ..io import layers
+
+    return {
+        **geometry(layer),
+        "name": name,
+        "metadata": {**metadata, "pesc_file": layers.carry(layer)},
+        "rgb": layer.rgb,
+        "multiscale": False,
+        "colormap": layer.colormap,
+        "contrast_limits": tuple(layer.contrast_limits),
+        "gamma": layer.gamma,
+        "blending": layer.blending,
+        "rendering": layer.rendering,
+        "interpolation2d": layer.interpolation2d,
+    }
+
+
+def to_data(viewer: ViewerModel, layer: Layer, point: Sequence[float]) -> np.ndarray:
+    """A point of the viewer's world in the layer's pixels."""
+    return np.array(layer.world_to_data(np.asarray(point)[-layer.ndim :] / _ratio(viewer, layer)))
+
+
+def to_world(viewer: ViewerModel, layer: Layer, index: Sequence[float]) -> np.ndarray:
+    """The inverse of `to_data`, with one coordinate for each of the layer's axes."""
+    return np.array(layer.data_to_world(list(index))) * _ratio(viewer, layer)
+
+
+def _ratio(viewer: ViewerModel, layer: Layer) -> np.ndarray:
+    """World units in one of the layer's: napari draws all layers in the smallest unit in use."""
+    world = viewer.layers.units
+    if world is None:
+        return np.ones(layer.ndim)
+    pairs = zip(layer.units, world[-layer.ndim :], strict=True)
+    return np.array([(1 * own).to(common).magnitude for own, common in pairs], float)
+
+
+def view_centre(viewer: ViewerModel) -> np.ndarray:
+    """The point of the world that the user is looking at."""
+    point, shown = np.array(viewer.dims.point, float), list(viewer.dims.displayed)
+    point[shown] = viewer.scene.camera.center[-len(shown) :]
+    return point
+
+
+def psf_geometry(
+    viewer: ViewerModel, image: Image | None, shape: Sequence[int], zoom: Any = 1.0
+) -> dict[str, Any]:
+    """Keywords that centre a PSF on the view, on the grid and in the units of `image`.
+
+    `zoom` is the PSF's voxel size over the image's, for each axis or for all. Other units than
+    the image's would disturb the sliders, so the true voxel size belongs in the metadata.
+    """
+    n = len(shape)
+    if image is None or image.ndim < n:
+        return {}
+    index = np.clip(
+        to_data(viewer, image, view_centre(viewer)), 0, image.level_shapes[0][: image.ndim] - 1
+    )
+    centre = np.array(image.data_to_world(index.round()))[-n:]
+    scale = voxel_steps(image)[-n:] * zoom
+    return {
+        "scale": tuple(scale),
+        "translate": tuple(centre - scale * (np.array(shape) // 2)),
+        "units": image.units[-n:],
+    }
+
+
+def voxel_steps(layer: Layer) -> np.ndarray:
+    """The length of a step along each axis, in the layer's units, rotation and affine included."""
+    origin = np.array(layer.data_to_world([0] * layer.ndim))
+    ends = np.array([layer.data_to_world(step) for step in np.eye(layer.ndim)])
+    return np.linalg.norm(ends - origin, axis=1)

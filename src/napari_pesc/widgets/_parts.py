@@ -1,0 +1,197 @@
+"""Pieces that the widgets share. All of them shrink to fit a dock 380 pixels wide."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy
+
+from .._errors import InputError
+
+if TYPE_CHECKING:
+    from napari.components import ViewerModel
+
+# Each has enough contrast on the dark theme and on the light one.
+WARNING_COLOUR, ERROR_COLOUR = "#c77c00", "#f0483e"
+
+
+class Note(Label):
+    """Wrapping text that is never taken for markup."""
+
+    def __init__(self, value: str = "", **options: Any) -> None:
+        super().__init__(value=value, **options)
+        self.native.setTextFormat(Qt.TextFormat.PlainText)
+        self.native.setWordWrap(True)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        policy.setHeightForWidth(True)
+        self.native.setSizePolicy(policy)
+
+
+class StatusLine(Note):
+    """What happened last, and below it the warnings that came with it."""
+
+    def __init__(self) -> None:
+        super().__init__(name="status")
+        self.native.setTextFormat(Qt.TextFormat.RichText)
+        self.message = ""
+        self.failed = False
+        self.warnings: list[str] = []
+
+    @property
+    def text(self) -> str:
+        """All that is shown, as plain text."""
+        return "\n".join(filter(None, [self.message, *self.warnings]))
+
+    def clear(self, message: str = "") -> None:
+        """Start afresh, without the earlier warnings."""
+        self.warnings = []
+        self.say(message)
+
+    def say(self, message: str) -> None:
+        self.message, self.failed = message, False
+        self._draw()
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._draw()
+
+    def error(self, message: str) -> None:
+        self.message, self.failed = message, True
+        self._draw()
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Show an `InputError` or a file error from the block here, instead of raising it."""
+        try:
+            yield
+        except InputError as error:
+            self.error(str(error))
+        except OSError as error:
+            self.error(f"A file could not be read or written: {error}")
+
+    def _draw(self) -> None:
+        lines = [(self.message, f"color:{ERROR_COLOUR}" if self.failed else "")]
+        lines += [(f"⚠ {warning}", f"color:{WARNING_COLOUR}") for warning in self.warnings]
+        self.value = "".join(
+            f'<p style="margin:2px 0;white-space:pre-wrap;{style}">{html.escape(text)}</p>'
+            for text, style in lines
+            if text
+        )
+
+
+def narrow(box: ComboBox) -> ComboBox:
+    """Keep a long entry from widening the dock."""
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(8)
+    return box
+
+
+def form(widgets: Sequence[Widget], **options: Any) -> Container:
+    """Labelled rows without a margin, for nesting."""
+    container = Container(widgets=list(widgets), **options)
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(4)
+    return container
+
+
+def row(widgets: Sequence[Widget], **options: Any) -> Container:
+    """Widgets side by side, without labels."""
+    return form(widgets, layout="horizontal", labels=False, **options)
+
+
+class Fold(Container):
+    """A section that opens and closes at a click on its title."""
+
+    def __init__(self, title: str, body: Widget, **options: Any) -> None:
+        self._title, self._open = title, False
+        self.body = body
+        self.header = PushButton(name="header")
+        self.header.native.setStyleSheet("text-align: left; background: transparent;")
+        super().__init__(widgets=[self.header, body], labels=False, **options)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+        self.header.changed.connect(self._toggle)
+        self.expand(False)
+
+    def expand(self, opened: bool = True) -> None:
+        self._open = self.body.visible = opened
+        self.header.text = f"{'▾' if opened else '▸'} {self._title}"
+
+    def _toggle(self) -> None:
+        self.expand(not self._open)
+
+
+class Panel(Container):
+    """The frame of a dock widget: a column of `widgets` that scrolls when the dock is short."""
+
+    def __init__(self, widgets: Sequence[Widget]) -> None:
+        super().__init__(labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.column = Container(widgets=list(widgets), labels=False)
+        self.column.margins = (6, 4, 6, 4)
+        self.column.native.layout().setSpacing(6)
+        self.column.native.layout().addStretch(1)
+        self.scroll = QScrollArea()
+        self.scroll.setFrameShape(QFrame.Shape.NoFrame)
+        self.scroll.setWidgetResizable(True)
+        self.scroll.setWidget(self.column.native)
+        self.scroll.setMinimumWidth(330)
+        self.native.layout().addWidget(self.scroll)
+        # napari pads a dock below any widget that does not ask for the room itself.
+        self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+
+
+class LayerBox(ComboBox):
+    """A choice among the viewer's layers that follows their coming, going and renaming.
+
+    `accept` picks the layers (image layers by default). `extra` holds further (text, value)
+    entries, which come first. It works with a bare `ViewerModel` too.
+    """
+
+    def __init__(
+        self,
+        viewer: ViewerModel,
+        accept: Callable[[Any], bool] | None = None,
+        extra: Sequence[tuple[str, Any]] = (),
+        **options: Any,
+    ) -> None:
+        from ._layers import is_image
+
+        self._layers, self._accept, self._extra = viewer.layers, accept or is_image, list(extra)
+        super().__init__(choices=self._entries, **options)
+        narrow(self)
+        events = viewer.layers.events
+        for event in (events.inserted, events.removed, events.reordered, events.renamed):
+            event.connect(self._follow)
+
+    def _entries(self, _: Any = None) -> list[tuple[str, Any]]:
+        return self._extra + [(layer.name, layer) for layer in self._layers if self._accept(layer)]
+
+    def _follow(self, _: Any = None) -> None:
+        if not is_alive(self):
+            return
+        chosen, entries = self.value, self._entries()
+        # magicgui matches entries by their text, and so would lose a renamed layer.
+        with self.changed.blocked():
+            self.native.clear()
+            self.reset_choices()
+            if any(value is chosen for _, value in entries):
+                self.value = chosen
+        if self.value is not chosen:
+            self.changed.emit(self.value)
+
+
+def is_alive(widget: Widget) -> bool:
+    """Whether Qt still has the widget: closing a dock deletes it under its Python object."""
+    try:
+        widget.native.objectName()
+    except RuntimeError:
+        return False
+    return True
