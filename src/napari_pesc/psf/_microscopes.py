@@ -1,0 +1,376 @@
+"""The PSFs of light microscopes. All lengths are in micrometres."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, PescWarning
+from ._checks import (
+    PerAxis,
+    dimensions,
+    per_axis,
+    positive,
+    require_affordable,
+    unit_sum,
+    whole_shape,
+)
+from ._diffraction import Lens, on_pixels, through_pinhole
+from ._optics import (
+    Optics,
+    axial_period,
+    checked_index,
+    checked_na,
+    checked_wavelength,
+    require_known,
+)
+
+# Intensity of shape (z, radius), from the stage positions and evenly spaced radii.
+Profiles = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_LONGEST_HALF = 256  # pixels from the centre to the edge of a PSF that sizes itself
+_USUAL_STOKES_RATIO = 0.94  # excitation over emission, as in 488 / 520
+
+
+def airy(
+    *, na: float, wavelength: float, spacing: PerAxis, shape: Sequence[int] | None = None
+) -> np.ndarray:
+    """The 2-D Airy pattern, (2 J1(v) / v)² with v = 2π `na` r / `wavelength`, on pixels.
+
+    Parameters
+    ----------
+    na, wavelength, shape
+        As for `widefield`.
+    spacing : float or (y, x)
+        The pixel size in micrometres.
+
+    Examples
+    --------
+    >>> airy(na=1.4, wavelength=0.52, spacing=0.065).shape
+    (57, 57)
+    """
+    pixel = tuple(per_axis("spacing", spacing, 2))
+    index = _any_index(na)
+    return widefield(
+        na=na,
+        wavelength=wavelength,
+        spacing=pixel,
+        immersion_index=index,
+        vectorial=False,
+        shape=shape,
+    )
+
+
+def widefield(
+    *,
+    na: float,
+    wavelength: float,
+    spacing: PerAxis,
+    immersion_index: float,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The PSF of a widefield fluorescence microscope, after Gibson and Lanni.
+
+    Parameters
+    ----------
+    na : float
+        The objective's numerical aperture.
+    wavelength : float
+        The emission wavelength in micrometres.
+    spacing : float, (y, x) or (z, y, x)
+        The voxel size in micrometres. Three values give a 3-D PSF, else it is the plane of best
+        focus. z is the stage's step, and the focus moves into the sample from plane to plane:
+        for a stack taken towards the coverslip, use ``psf[::-1]``.
+    immersion_index, sample_index : float
+        Refractive indices. The sample's is by default that of the immersion.
+    depth : float
+        Micrometres from the coverslip. Where the indices differ, it brings spherical aberration.
+    vectorial : bool
+        Whether to treat light as a vector. The scalar model is too narrow at a high NA.
+    shape : tuple of int, optional
+        By default the optics set the size, and it is odd along each axis.
+
+    Returns
+    -------
+    ndarray
+        Integrated over each pixel and summing to 1, with best focus at index ``n // 2``.
+
+    Examples
+    --------
+    >>> psf = widefield(na=1.4, wavelength=0.52, spacing=(0.2, 0.1, 0.1), immersion_index=1.515)
+    >>> psf.ndim, round(float(psf.sum()), 6)
+    (3, 1.0)
+    """
+    lens = _lens(na, immersion_index, sample_index, depth, vectorial)
+    wavelength = checked_wavelength("emission wavelength", wavelength)
+    return _sample(
+        lambda z, r: lens.intensity(wavelength, z, r), lens, wavelength, spacing, shape, None
+    )
+
+
+def confocal(
+    *,
+    na: float,
+    wavelength: float,
+    excitation: float,
+    spacing: PerAxis,
+    immersion_index: float,
+    pinhole: float = 1.0,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The PSF of a confocal: the excitation focus times the emission that passes the pinhole.
+
+    Parameters
+    ----------
+    excitation : float
+        The laser's wavelength in micrometres.
+    pinhole : float
+        The pinhole's diameter in Airy units, which are 1.22 `wavelength` / `na` in the sample.
+    na, wavelength, spacing, immersion_index, sample_index, depth, vectorial, shape
+        As for `widefield`.
+
+    Examples
+    --------
+    >>> confocal(na=1.2, wavelength=0.52, excitation=0.488, pinhole=0.8,
+    ...          spacing=(0.15, 0.05, 0.05), immersion_index=1.333).ndim
+    3
+    """
+    lens = _lens(na, immersion_index, sample_index, depth, vectorial)
+    wavelength = checked_wavelength("emission wavelength", wavelength)
+    excitation = checked_wavelength("excitation wavelength", excitation)
+    pinhole = positive("pinhole", pinhole, may_be_zero=True)
+    if pinhole > 15:
+        raise InputError(
+            f"A pinhole of {pinhole:g} Airy units looks like micrometres. Give it in Airy units "
+            "(usually about 1), or use the widefield model for an open pinhole."
+        )
+    if excitation > wavelength:
+        raise InputError(
+            f"The excitation ({excitation:g} µm) is longer than the emission ({wavelength:g} µm). "
+            "Swap them, or use the two-photon model."
+        )
+    radius = 0.61 * pinhole * wavelength / lens.na
+
+    def profiles(z: np.ndarray, r: np.ndarray) -> np.ndarray:
+        wider = np.arange(0, r[-1] + radius + 2 * r[1], r[1])
+        emitted = lens.intensity(wavelength, z, wider)
+        passed = through_pinhole(emitted, wider, r, radius, wavelength / (2 * lens.na))
+        return lens.intensity(excitation, z, r) * passed
+
+    section = axial_period(lens.na, wavelength, lens.immersion_index) * (2 + pinhole)
+    return _sample(profiles, lens, excitation, spacing, shape, section, 3 + pinhole)
+
+
+def two_photon(
+    *,
+    na: float,
+    excitation: float,
+    spacing: PerAxis,
+    immersion_index: float,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The PSF of a two-photon microscope without a pinhole: the excitation focus squared.
+
+    Parameters
+    ----------
+    excitation : float
+        The laser's wavelength in micrometres, such as 0.92.
+    na, spacing, immersion_index, sample_index, depth, vectorial, shape
+        As for `widefield`.
+
+    Examples
+    --------
+    >>> two_photon(na=1.0, excitation=0.92, spacing=0.15, immersion_index=1.333).shape
+    (23, 23)
+    """
+    lens = _lens(na, immersion_index, sample_index, depth, vectorial)
+    excitation = checked_wavelength("excitation wavelength", excitation)
+    section = 3 * axial_period(lens.na, excitation, lens.immersion_index)
+
+    def profiles(z: np.ndarray, r: np.ndarray) -> np.ndarray:
+        return lens.intensity(excitation, z, r) ** 2
+
+    return _sample(profiles, lens, excitation, spacing, shape, section, 3)
+
+
+def light_sheet(
+    *,
+    na: float,
+    wavelength: float,
+    sheet_thickness: float,
+    spacing: PerAxis,
+    immersion_index: float,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The PSF of a light-sheet microscope: a widefield PSF under a Gaussian sheet at its waist.
+
+    z lies along the detection axis, so deskew a stage-scanned stack first.
+
+    Parameters
+    ----------
+    sheet_thickness : float
+        The sheet's full width at half maximum in micrometres.
+    na, wavelength, spacing, immersion_index, sample_index, depth, vectorial, shape
+        Of the detection objective, as for `widefield`.
+
+    Examples
+    --------
+    >>> light_sheet(na=0.8, wavelength=0.52, sheet_thickness=2, spacing=(0.5, 0.16, 0.16),
+    ...             immersion_index=1.333).shape[0]
+    13
+    """
+    lens = _lens(na, immersion_index, sample_index, depth, vectorial)
+    wavelength = checked_wavelength("emission wavelength", wavelength)
+    thickness = positive("sheet thickness", sheet_thickness)
+    if thickness > 100:
+        raise InputError(f"A sheet of {thickness:g} µm looks like nanometres. Give micrometres.")
+
+    def profiles(z: np.ndarray, r: np.ndarray) -> np.ndarray:
+        return lens.intensity(wavelength, z, r)
+
+    psf = _sample(profiles, lens, wavelength, spacing, shape, None, limit=1.5 * thickness)
+    if psf.ndim == 3:
+        z = (np.arange(len(psf)) - len(psf) // 2) * np.ravel(spacing)[0]
+        psf *= 0.5 ** ((2 * z[:, None, None] / thickness) ** 2)
+    return unit_sum(psf)
+
+
+def from_optics(
+    optics: Optics,
+    spacing: PerAxis,
+    *,
+    depth: float = 0.0,
+    vectorial: bool = True,
+    shape: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The PSF of the microscope that `optics` describes, such as a file's metadata.
+
+    A missing NA, wavelength or (in 3-D) immersion index raises an `InputError` that names it.
+    A missing modality, pinhole or confocal excitation gets its usual value and a `PescWarning`.
+
+    Parameters
+    ----------
+    optics : Optics
+    spacing, depth, vectorial, shape
+        As for `widefield`. A 2-D PSF is scalar when the immersion index is unknown.
+
+    Examples
+    --------
+    >>> channels = [Optics(na=0.8, wavelength=w, modality="widefield") for w in (0.46, 0.6)]
+    >>> [from_optics(optics, (0.15, 0.15)).shape for optics in channels]
+    [(39, 39), (49, 49)]
+    """
+    require_known(optics, dimensions(None, spacing))
+    known = optics.immersion_index is not None
+    values: dict[str, Any] = {
+        "na": optics.na,
+        "spacing": spacing,
+        "immersion_index": optics.immersion_index if known else _any_index(optics.na or 0),
+        "sample_index": optics.sample_index if known else None,
+        "depth": depth,
+        "vectorial": vectorial and known,
+        "shape": shape,
+    }
+    if optics.modality == "two-photon":
+        return two_photon(excitation=optics.excitation or 0, **values)
+    values["wavelength"] = optics.wavelength
+    assumed = [] if optics.modality else ["a widefield microscope"]
+    if optics.modality == "confocal":
+        excitation, pinhole = optics.excitation, optics.pinhole
+        if excitation is None:
+            excitation = _USUAL_STOKES_RATIO * values["wavelength"]
+            assumed.append(f"excitation at {1000 * excitation:.0f} nm")
+        if pinhole is None:
+            pinhole = 1.0
+            assumed.append("a pinhole of 1 Airy unit")
+        psf = confocal(excitation=excitation, pinhole=pinhole, **values)
+    elif optics.modality == "light-sheet" and optics.sheet_thickness is not None:
+        psf = light_sheet(sheet_thickness=optics.sheet_thickness, **values)
+    else:
+        psf = widefield(**values)
+    if assumed:
+        message = f"The PSF assumes {' and '.join(assumed)}, as the optics do not say."
+        warnings.warn(message, PescWarning, stacklevel=2)
+    return psf
+
+
+def _any_index(na: float) -> float:
+    """An index for the scalar model's focal plane, which is the same in every medium."""
+    return max(1.0, 1.1 * checked_na(na, None))
+
+
+def _lens(
+    na: float, immersion_index: float, sample_index: float | None, depth: float, vectorial: bool
+) -> Lens:
+    ni = checked_index("immersion index", immersion_index)
+    ns = ni if sample_index is None else checked_index("sample index", sample_index)
+    depth = positive("depth", depth, may_be_zero=True)
+    return Lens(checked_na(na, ni), ni, ns, depth if ns != ni else 0.0, vectorial)
+
+
+def _sample(
+    profiles: Profiles,
+    lens: Lens,
+    wavelength: float,
+    spacing: PerAxis,
+    shape: Sequence[int] | None,
+    section: float | None,
+    rings: float = 8,
+    limit: float = math.inf,
+) -> np.ndarray:
+    """`profiles` on voxels around best focus.
+
+    The automatic size is `rings` Airy radii by `section` along z. With no optical section, the
+    cone of defocused light is followed for some depths of field, but not beyond `limit`.
+    """
+    ndim = dimensions(None, spacing)
+    if ndim == 1:
+        raise InputError("A microscope's PSF has 2 or 3 axes. Give spacing as (y, x) or (z, y, x).")
+    steps = per_axis("spacing", spacing, ndim)
+    period = wavelength / (2 * lens.na)
+    depth_of_field = axial_period(lens.na, wavelength, lens.immersion_index)
+    if period > 100 * steps[-2:].min() or steps[-2:].max() > 150 * period:
+        raise InputError(
+            f"Pixels of {steps[-1]:g} µm cannot belong to optics that resolve {period:.2g} µm. "
+            "Give the pixel size in the sample, in micrometres."
+        )
+    near, far = lens.ray_foci()
+    focus = 0.0
+    if lens.depth:
+        count = 200 + int(min(20 * (far - near) / depth_of_field, 2000))
+        z = np.linspace(near - 2 * depth_of_field, far + 2 * depth_of_field, count)
+        focus = z[profiles(z, np.array([0, period / 4]))[:, 0].argmax()]
+
+    if shape is None:
+        aberration = min(far - near, 8 * depth_of_field)
+        axial = min((section or 8 * depth_of_field) + aberration, limit) if ndim == 3 else 0
+        # Half of the defocused light stays inside the ray at 0.7 of the aperture.
+        slope = math.tan(math.asin(0.7 * lens.na / lens.immersion_index))
+        defocus = aberration / 2 if section else max(axial, aberration / 2)
+        lateral = math.hypot(rings * 1.22 * period, 1.25 * slope * defocus)
+        halves = np.rint(np.array([axial, lateral, lateral])[-ndim:] / steps)
+        shape = [2 * int(min(half, _LONGEST_HALF)) + 1 for half in halves]
+    shape = whole_shape(shape, ndim)
+
+    z = (np.arange(shape[0]) - shape[0] // 2) * steps[0] if ndim == 3 else np.zeros(1)
+    corner = math.hypot(*((np.array(shape[-2:]) // 2 + 0.5) * steps[-2:]))
+    radii = np.arange(0, corner + period / 16, period / 32)
+    require_affordable([len(z), len(radii)])
+    psf = on_pixels(profiles(focus + z, radii), radii, shape[-2:], steps[-2:], period)
+    return unit_sum(psf.reshape(shape))
