@@ -1,0 +1,47 @@
+"""The `napari-pesc` command. Each subcommand is a module with `add_parser` and `run`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import importlib.util
+import sys
+from collections.abc import Sequence
+
+from .._errors import InputError
+from .._version import __version__
+from ._arguments import join_numbers
+from ._report import plain_warnings, say
+
+__all__ = ["main"]
+
+_COMMANDS = ("demo", "deconvolve", "simulate", "psf", "info")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="napari-pesc", description="Deblur microscopy and MRI images, with nothing to tune."
+    )
+    parser.add_argument("--version", action="version", version=f"napari-pesc {__version__}")
+    subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name in _COMMANDS:
+        if importlib.util.find_spec(f".{name}", __name__) is None:
+            continue
+        module = importlib.import_module(f".{name}", __name__)
+        module.add_parser(subparsers)
+        subparsers.choices[name].set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    args = _parser().parse_args(join_numbers(sys.argv[1:] if argv is None else argv))
+    try:
+        with plain_warnings():
+            return args.run(args)
+    except (InputError, OSError) as error:
+        say(f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return 130

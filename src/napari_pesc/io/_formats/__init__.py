@@ -1,0 +1,1 @@
+"""One module for each format. `read(path)` lists a file's series without loading their pixels."""

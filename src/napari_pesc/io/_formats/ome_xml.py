@@ -1,0 +1,142 @@
+"""Calibration, optics and our record in OME-XML. tifffile deals with the pixel layout."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import replace
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+from .. import _record, _units
+from .._optics import any_stated, stated_optics
+from ..image import Image, calibrated, steps_of
+
+_SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
+_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_MODES = {
+    "widefield": "WideField",
+    "confocal": "LaserScanningConfocalMicroscopy",
+    "two-photon": "MultiPhotonMicroscopy",
+    "light-sheet": "SPIM",
+}
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def parse(xml: str) -> Element:
+    """The document, with the schema's namespace (which changes by year) taken off its tags."""
+    root = ElementTree.fromstring(xml)
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def _length(element: Element, name: str, default_unit: str, per_um: float = 1.0) -> float | None:
+    value = _units.positive(element.get(name))
+    factor = _units.micrometres_in(element.get(f"{name}Unit", default_unit))
+    return value * (factor * per_um) if value and factor else None
+
+
+def _attributes(element: Element | None) -> dict[str, str]:
+    return {} if element is None else element.attrib
+
+
+def _objective(root: Element, node: Element) -> dict[str, str]:
+    """The attributes of the image's objective, and of its settings."""
+    settings = _attributes(node.find("ObjectiveSettings"))
+    objectives = list(root.iter("Objective"))
+    if "ID" in settings or len(objectives) > 1:
+        objectives = [o for o in objectives if o.get("ID") == settings.get("ID")]
+    return _attributes(next(iter(objectives), None)) | settings
+
+
+def describe(root: Element, index: int, data: Any, axes: str) -> Image:
+    """`data` with the metadata of the document's image number `index`."""
+    node = [image for image in root.findall("Image") if image.find("Pixels") is not None][index]
+    pixels = node.findall("Pixels")[0]
+    steps = {
+        letter: _units.step(
+            pixels.get(name), pixels.get(f"{name}Unit", "s" if letter == "T" else "um")
+        )
+        for letter, name in _STEPS.items()
+    }
+    channels, objective = pixels.findall("Channel"), _objective(root, node)
+    if len(channels) != dict(zip(axes, data.shape, strict=True)).get("C", 1):
+        channels = []
+    optics = [
+        stated_optics(
+            na=objective.get("LensNA"),
+            emission_nm=_length(channel, "EmissionWavelength", "nm", 1000),
+            excitation_nm=_length(channel, "ExcitationWavelength", "nm", 1000),
+            immersion_index=objective.get("RefractiveIndex"),
+            immersion=objective.get("Immersion"),
+            mode=channel.get("AcquisitionMode"),
+            pinhole_um=_length(channel, "PinholeSize", "um"),
+            magnification=objective.get("NominalMagnification"),
+        )
+        for channel in channels
+    ]
+    names = tuple(channel.get("Name", "") for channel in channels)
+    image = calibrated(data, axes, steps, optics=any_stated(optics), name=node.get("Name", ""))
+    references = {reference.get("ID") for reference in node.findall("AnnotationRef")}
+    records = [
+        note.findtext("Value")
+        for note in root.iter("CommentAnnotation")
+        if note.get("Namespace") == _record.KEY and note.get("ID") in references
+    ]
+    image = replace(image, channel_names=names if any(names) else ())
+    return _record.with_record(image, records[0] if records else None)
+
+
+def _set(element: Element, **attributes: Any) -> Element:
+    for name, value in attributes.items():
+        if value is not None and value != "":
+            element.set(name, _NOT_XML.sub("\ufffd", str(value)))
+    return element
+
+
+def _nanometres(micrometres: float | None) -> float | None:
+    return round(micrometres * 1000, 6) if micrometres else None
+
+
+def _annotate(root: Element, node: Element, index: int, image: Image) -> None:
+    pixels = node.findall("Pixels")[0]
+    _set(node, Name=image.name)
+    for letter, (size, unit) in steps_of(image).items():
+        if letter in _STEPS and unit and (unit == "s") == (letter == "T"):
+            name = _STEPS[letter]
+            _set(pixels, **{name: size, f"{name}Unit": unit.replace("um", "µm")})
+    channels = pixels.findall("Channel")
+    for channel, name in zip(channels, image.channel_names, strict=False):
+        _set(channel, Name=name)
+    for channel, optics in zip(channels, image.optics, strict=False):
+        _set(
+            channel,
+            AcquisitionMode=_MODES.get(optics.modality or ""),
+            EmissionWavelength=_nanometres(optics.wavelength),
+            ExcitationWavelength=_nanometres(optics.excitation),
+        )
+    lenses = {(optics.na, optics.immersion_index) for optics in image.optics}
+    if len(lenses) == 1 and lenses != {(None, None)}:
+        na, medium = lenses.pop()
+        instrument, objective = f"Instrument:{index}", f"Objective:{index}"
+        root.insert(0, Element("Instrument", ID=instrument))
+        root[0].append(_set(Element("Objective"), ID=objective, LensNA=na))
+        node.insert(0, Element("InstrumentRef", ID=instrument))
+        node.insert(1, _set(Element("ObjectiveSettings"), ID=objective, RefractiveIndex=medium))
+    if root.find("StructuredAnnotations") is None:
+        root.append(Element("StructuredAnnotations"))
+    note = Element("CommentAnnotation", ID=f"Annotation:pesc:{index}", Namespace=_record.KEY)
+    ElementTree.SubElement(note, "Value").text = json.dumps(_record.record_of(image))
+    root.findall("StructuredAnnotations")[0].append(note)
+    node.append(Element("AnnotationRef", ID=note.attrib["ID"]))
+
+
+def compose(layout: str, images: list[Image]) -> bytes:
+    """tifffile's description of the pixel `layout`, with the images' metadata added."""
+    root = parse(layout)
+    root.set("xmlns", _SCHEMA)
+    for index, (node, image) in enumerate(zip(root.findall("Image"), images, strict=True)):
+        _annotate(root, node, index, image)
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, "utf-8")

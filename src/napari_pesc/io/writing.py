@@ -1,0 +1,74 @@
+"""From `Image`s to a file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .._errors import InputError
+from . import _atomic, _kinds
+from .image import Image
+
+
+def writer_for(path: Path) -> str:
+    kind = _kinds.WRITE.get(_kinds.suffix_of(path))
+    if kind is None:
+        raise InputError(
+            f"{path.name} is not a format that can be written. "
+            "End the name with .ome.tif, .ome.zarr, .nii, .nii.gz or .npy."
+        )
+    return kind
+
+
+def _with_array(image: Image) -> Image:
+    if isinstance(image.data, np.ndarray) or hasattr(image.data, "dask"):
+        return image
+    import dask.array as da
+
+    return replace(image, data=da.from_array(image.data))
+
+
+def write(
+    path: str | os.PathLike[str], image: Image | Sequence[Image], *, overwrite: bool = False
+) -> Path:
+    """Write an image with its calibration, optics and provenance. No half file is ever left.
+
+    Parameters
+    ----------
+    path : path
+        Its ending chooses the format: OME-TIFF (.ome.tif, .tif), OME-Zarr (.ome.zarr, .zarr),
+        NIfTI (.nii, .nii.gz), or .npy, which holds the pixels only.
+    image : Image
+        Or, for OME-TIFF, several: one for each series.
+    overwrite : bool
+        Whether to replace an existing file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> image = Image(np.ones((8, 8), "f4"), "YX", spacing=(0.1, 0.1), units=("um", "um"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write(f"{folder}/flat.ome.tif", image).name
+    'flat.ome.tif'
+    """
+    path = Path(path).expanduser()
+    images = list(image) if isinstance(image, Sequence) else [image]
+    if not images or not all(isinstance(entry, Image) for entry in images):
+        raise InputError('Give `write` an Image, such as io.Image(array, "ZYX").')
+    images = [_with_array(entry) for entry in images]
+    kind = writer_for(path)
+    if len(images) > 1 and kind != "ome_tiff":
+        raise InputError(f"{path.name} can hold one image only. Write an .ome.tif, or a file each.")
+    module = _kinds.module_for(kind)
+    with _atomic.drafting(path, overwrite) as draft:
+        if kind == "ome_tiff":
+            module.write(draft, images)
+        elif kind == "nifti":
+            module.write(draft, images[0], compressed=path.suffix.lower() == ".gz")
+        else:
+            module.write(draft, images[0])
+    return path
