@@ -1,6 +1,6 @@
 """Deconvolution by projections onto the epigraph set of a convex cost (PESC)."""
 
-from . import psf
+from . import io, psf
 from ._errors import InputError, PescWarning
 from ._version import __version__
 from .metrics import bsnr, isnr, psnr, snr, ssim
@@ -16,6 +16,7 @@ __all__ = [
     "Simulation",
     "__version__",
     "bsnr",
+    "io",
     "isnr",
     "psf",
     "psnr",
