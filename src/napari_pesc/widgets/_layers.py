@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 DISPLAY_ONLY = "pesc_display_only"
 
 
+def unwrap(proxy: Any) -> Any:
+    """The viewer or layer behind napari's proxy, which would defeat tests of identity."""
+    return getattr(proxy, "__wrapped__", proxy)
+
+
 def is_image(layer: Any) -> bool:
     """Whether a layer may be offered as an input."""
     from napari.layers import Image
@@ -58,6 +63,27 @@ def geometry(layer: Layer) -> dict[str, Any]:
     }
 
 
+def regrid(layer: Layer, start: Any, step: Any = 1.0) -> dict[str, Any]:
+    """`geometry` for a layer whose pixel i lies on the pixel start + step * i of this one."""
+    origin = np.array(layer.data_to_world([0] * layer.ndim))
+    affine = np.array(layer.affine.affine_matrix)
+    affine[:-1, -1] += np.array(layer.data_to_world(list(start))) - origin
+    scale = tuple(np.array(layer.scale) * step)
+    return {**geometry(layer), "scale": scale, "affine": affine}
+
+
+def shown_axes(viewer: ViewerModel, layer: Layer) -> list[int]:
+    """The layer's axes that are on the screen; the last runs from left to right."""
+    missing = viewer.dims.ndim - layer.ndim
+    order = [axis - missing for axis in viewer.dims.order if axis >= missing]
+    return order[-viewer.dims.ndisplay :]
+
+
+def shape_of(layer: Image) -> np.ndarray:
+    """The full-resolution shape, without the colour samples."""
+    return np.array(full_data(layer).shape[: layer.ndim])
+
+
 def derived(layer: Image, name: str, metadata: Mapping[str, Any]) -> dict[str, Any]:
     """Keywords of `add_image` for an image of the same shape and intensity scale as `layer`."""
     from ..io import layers
@@ -71,7 +97,6 @@ def derived(layer: Image, name: str, metadata: Mapping[str, Any]) -> dict[str, A
         "colormap": layer.colormap,
         "contrast_limits": tuple(layer.contrast_limits),
         "gamma": layer.gamma,
-        "blending": layer.blending,
         "rendering": layer.rendering,
         "interpolation2d": layer.interpolation2d,
     }
@@ -114,9 +139,7 @@ def psf_geometry(
     n = len(shape)
     if image is None or image.ndim < n:
         return {}
-    index = np.clip(
-        to_data(viewer, image, view_centre(viewer)), 0, image.level_shapes[0][: image.ndim] - 1
-    )
+    index = np.clip(to_data(viewer, image, view_centre(viewer)), 0, shape_of(image) - 1)
     centre = np.array(image.data_to_world(index.round()))[-n:]
     scale = voxel_steps(image)[-n:] * zoom
     return {

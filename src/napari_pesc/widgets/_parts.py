@@ -12,6 +12,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy
 
 from .._errors import InputError
+from ._layers import is_image, unwrap
 
 if TYPE_CHECKING:
     from napari.components import ViewerModel
@@ -162,12 +163,11 @@ class LayerBox(ComboBox):
         extra: Sequence[tuple[str, Any]] = (),
         **options: Any,
     ) -> None:
-        from ._layers import is_image
-
-        self._layers, self._accept, self._extra = viewer.layers, accept or is_image, list(extra)
+        self._layers = unwrap(viewer).layers
+        self._accept, self._extra = accept or is_image, list(extra)
         super().__init__(choices=self._entries, **options)
         narrow(self)
-        events = viewer.layers.events
+        events = self._layers.events
         for event in (events.inserted, events.removed, events.reordered, events.renamed):
             event.connect(self._follow)
 
