@@ -28,13 +28,15 @@ class Record:
 class Result:
     """A restored image, with what was measured and chosen on the way."""
 
-    image: Any  # an ndarray, or a dask array for lazy input
-    history: tuple[Record, ...]
-    converged: bool
+    image: Any = field(repr=False)  # an ndarray, or a dask array for lazy input
+    history: tuple[Record, ...] = field(repr=False)
+    converged: bool | None  # None for a lazy result, which has not been computed yet
     calibrations: tuple[Calibration, ...]  # one for each channel
     settings: dict[str, Any]  # the options of the call, as plain JSON values
     seconds: float
     unmeasured: int = 0  # NaN and infinite pixels, which were left out of the fit
+    axes: str = ""  # how the axes were read; Q is an axis of unknown meaning
+    tile: tuple[int, ...] | None = None  # the shape of the tiles, if frames were cut into any
 
     @property
     def noise(self) -> Noise | tuple[Noise, ...]:
@@ -50,7 +52,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Step:
-    """A run after one more iteration. Read `image` or `result` before taking the next step."""
+    """A run after one more iteration. Its image is put together on demand, and never changes."""
 
     record: Record
     progress: float  # from 0 to 1 over the whole run

@@ -1,0 +1,102 @@
+"""Restoring one block: the unit of work of every kind of run."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..solver.problem import Calibration, Iterate, Settings
+from ..solver.run import restore
+from .layout import Layout
+from .result import Record
+from .source import Region, read, result_dtype, shape_of, within
+from .tiling import Block
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the blocks of a channel have in common."""
+
+    layout: Layout
+    kernel: np.ndarray
+    settings: Settings
+    calibration: Calibration
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a block went."""
+
+    history: tuple[Record, ...]
+    converged: bool
+    unmeasured: int
+
+
+def assemble(block: Block, places: list[Region], pieces: list[np.ndarray]) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0]
+    window = np.empty(shape_of(block.window), pieces[0].dtype)
+    for place, piece in zip(places, pieces, strict=True):
+        window[place] = piece
+    return window
+
+
+def read_window(source: Any, block: Block) -> np.ndarray:
+    regions, places = zip(*block.pieces(source.shape), strict=True)
+    return assemble(block, list(places), [read(source, region) for region in regions])
+
+
+def count_unmeasured(block: Block, window: np.ndarray) -> int:
+    core = window[within(block.core, block.window)]
+    return core.size - int(np.count_nonzero(np.isfinite(core))) if core.dtype.kind == "f" else 0
+
+
+def iterates(job: Job | None, block: Block, window: np.ndarray) -> Iterator[Iterate]:
+    """The solver's iterates, with images of the block's core. None of them for nothing to do."""
+    core = within(block.core, block.window)
+    unmeasured = count_unmeasured(block, window)
+    if job is None or unmeasured == window[core].size:
+        return
+    frame, settings = window.reshape(job.layout.of_frame(window.shape)), job.settings
+    if block.window != block.core:
+        settings = replace(settings, boundary="open")  # a periodic image's tile is read wrapped
+
+    def image(state: Iterate) -> np.ndarray:
+        restored = np.ascontiguousarray(state.image().reshape(window.shape)[core])
+        if unmeasured:
+            np.copyto(restored, window[core], where=~np.isfinite(window[core]))
+        return restored
+
+    for state in restore(frame, job.kernel, settings, job.calibration):
+        yield replace(state, image=partial(image, state))
+
+
+def record_of(block: Block, iteration: int, state: Iterate) -> Record:
+    return Record(
+        block.number, iteration, float(state.misfit), float(state.cost), float(state.change)
+    )
+
+
+def untouched(block: Block, window: np.ndarray) -> np.ndarray:
+    return window[within(block.core, block.window)].astype(result_dtype(window.dtype))
+
+
+def restore_block(
+    job: Job | None, block: Block, window: np.ndarray, stop: threading.Event | None = None
+) -> tuple[np.ndarray, Report]:
+    """Run a block to its end."""
+    history, state = [], None
+    for iteration, state in enumerate(iterates(job, block, window), 1):
+        if stop is not None and stop.is_set():
+            raise CancelledError
+        history.append(record_of(block, iteration, state))
+    unmeasured = count_unmeasured(block, window) if job else 0
+    if state is None:
+        return untouched(block, window), Report((), True, unmeasured)
+    return state.image(), Report(tuple(history), bool(state.converged), unmeasured)

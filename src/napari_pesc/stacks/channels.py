@@ -1,0 +1,132 @@
+"""Calibrate once for each channel, so that its time points and tiles are all treated alike."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
+
+import numpy as np
+
+from .._errors import InputError
+from ..solver.problem import Calibration
+from ..solver.run import calibrate
+from .blocks import Job
+from .doubts import doubt
+from .layout import UNKNOWN, Layout
+from .plan import Plan, solver_bytes
+from .request import Request
+from .sampling import Look, crop_shape, look_at, read_frame, sample_shape, samples_of
+from .tiling import Block
+
+_MOST_CHANNELS = 8  # a longer axis of unknown meaning is taken for time or depth
+_LOOK_VOXELS = 2**18
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The jobs of a run, one for each channel in C order."""
+
+    layout: Layout  # with C for every axis that was found to hold channels
+    jobs: dict[tuple[int, ...], Job]
+
+    @property
+    def calibrations(self) -> tuple[Calibration, ...]:
+        return tuple(job.calibration for job in self.jobs.values())
+
+    def job_for(self, block: Block) -> Job | None:
+        """None for the alpha of RGBA."""
+        return self.jobs.get(tuple(block.core[axis].start for axis in self.layout.channel_axes))
+
+
+def calibrate_channels(plan: Plan) -> Channels:
+    request, given = plan.request, plan.request.options.calibrations
+    layout = request.layout
+    if given is None or len(given) != len(_channel_indices(layout)):
+        layout = _with_found_channels(request)
+    indices = _channel_indices(layout)
+    if given is not None and len(given) != len(indices):
+        raise InputError(
+            f"There are {len(given)} calibrations for {len(indices)} channels. "
+            "Give those of a run on an image with the same channels."
+        )
+    jobs = {}
+    for number, key in enumerate(indices):
+        at = dict(zip(layout.channel_axes, key, strict=True))
+        index = tuple(at.get(axis, 0) for axis in range(len(layout.shape)))
+        calibration = given[number] if given else _calibrated(plan, at, index)
+        settings = replace(request.settings_at(index), workers=plan.threads)
+        jobs[key] = Job(layout, request.kernel_at(index), settings, calibration)
+    return Channels(layout, jobs)
+
+
+def _channel_indices(layout: Layout) -> list[tuple[int, ...]]:
+    return list(product(*(range(layout.restored_length(axis)) for axis in layout.channel_axes)))
+
+
+def _calibrated(plan: Plan, at: dict[int, int], index: tuple[int, ...]) -> Calibration:
+    request, layout = plan.request, plan.request.layout
+    settings = request.settings_at(index)
+    shape = sample_shape(layout.frame_shape)
+    boundary = settings.boundary if shape == layout.frame_shape else "open"
+    # Only a limit too small for the usual samples changes them.
+    while solver_bytes(request, shape, boundary) > plan.spare_bytes and math.prod(shape) > 1:
+        shape, boundary = crop_shape(shape, int(0.8 * math.prod(shape))), "open"
+    channel = tuple(
+        slice(at[axis], at[axis] + 1) if axis in at else slice(0, n)
+        for axis, n in enumerate(layout.shape)
+    )
+    samples = samples_of(request.source, layout, channel, shape)
+    if not samples:
+        which = f"Channel {', '.join(map(str, at.values()))} of the image" if at else "The image"
+        raise InputError(
+            f"{which} holds only NaN or infinite values wherever it was sampled. "
+            "Give an image with measured pixels, or crop it to them."
+        )
+    return calibrate(samples, request.kernel_at(index), replace(settings, boundary=boundary))
+
+
+def _with_found_channels(request: Request) -> Layout:
+    """Take a short unnamed axis for channels if its frames jump in noise, contrast or floor.
+
+    A time series drifts; channels jump, and one calibration would suit only some of them.
+    """
+    layout = request.layout
+    letters = list(layout.axes)
+    for axis, size in enumerate(layout.shape):
+        if letters[axis] not in UNKNOWN or axis in layout.blurred or size == 1:
+            continue
+        first = max(0, (size - _MOST_CHANNELS) // 2)
+        indices = range(first, min(size, first + _MOST_CHANNELS))
+        looks = [_look_along(request, axis, index) for index in indices]
+        lost = any(not look.measured for look in looks)  # a dropped frame is no channel
+        looks = [look for look in looks if look.noise or look.contrast]
+        jumps = sum(_differ(a, b) for a, b in pairwise(looks))
+        if jumps and size <= _MOST_CHANNELS and not lost:
+            letters[axis] = "C"
+        elif jumps > 1:
+            doubt(
+                f"The frames along axis {axis} differ much in brightness or noise, yet share one "
+                "noise model and level. If they are channels, name that axis C in axes=; "
+                "if they are time points or planes, T or Z silences this."
+            )
+    return replace(layout, axes="".join(letters))
+
+
+def _look_along(request: Request, axis: int, index: int) -> Look:
+    layout = request.layout
+    sizes = dict(zip(layout.frame_axes, crop_shape(layout.frame_shape, _LOOK_VOXELS), strict=True))
+    starts = [(n - sizes.get(a, 1)) // 2 for a, n in enumerate(layout.shape)]
+    starts[axis] = index
+    region = tuple(slice(at, at + sizes.get(a, 1)) for a, at in enumerate(starts))
+    return look_at(read_frame(request.source, layout, region))
+
+
+def _differ(a: Look, b: Look) -> bool:
+    noise = np.sort([a.noise, b.noise])
+    spread = np.sort([math.hypot(a.noise, a.contrast), math.hypot(b.noise, b.contrast)])
+    return bool(
+        noise[1] > 1.4 * noise[0]
+        or spread[1] > 2 * spread[0]
+        or abs(a.floor - b.floor) > 2 * spread[1]
+    )

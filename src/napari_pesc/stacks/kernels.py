@@ -1,0 +1,120 @@
+"""From the PSF that was given to the kernel that the solver applies. It is never moved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .doubts import doubt
+from .layout import Layout
+from .options import Options
+from .source import as_source, read, whole
+
+_LEAST_NET_WEIGHT = 1e-3  # of the sum of magnitudes; below it the kernel is a derivative
+
+
+def is_list_of_psfs(psf: Any) -> bool:
+    """Whether this is a list of arrays, and not one PSF written as nested lists."""
+    return isinstance(psf, list | tuple) and any(getattr(p, "ndim", 0) for p in psf)
+
+
+def as_psf(psf: Any, name: str = "PSF") -> np.ndarray:
+    """A float64 copy with the values as they were given, if they can be a blur's."""
+    source = as_source(psf, name)
+    values = read(source, whole(source.shape)).astype(np.float64)
+    bad = np.count_nonzero(~np.isfinite(values))
+    if bad:
+        raise InputError(
+            f"The {name} holds {bad} NaN or infinite values. Replace them, for example with zeros."
+        )
+    if not values.any():
+        raise InputError(f"The {name} is all zero. Give a PSF that holds some light.")
+    scaled = values / np.abs(values).max()
+    if scaled.sum() <= _LEAST_NET_WEIGHT * np.abs(scaled).sum():
+        raise InputError(
+            f"The {name} sums to zero or less, so it is not a blur. Check its sign, and that "
+            "no more than the background was subtracted from it."
+        )
+    return values
+
+
+def kernel_for(psf: np.ndarray, layout: Layout, options: Options) -> np.ndarray:
+    """The PSF on the image's voxels and the frame's axes, summing to 1."""
+    kept = [axis for axis, target in enumerate(layout.psf_to_image) if target is not None]
+    targets = [target for target in layout.psf_to_image if target is not None]
+    kernel = psf.reshape([psf.shape[axis] for axis in kept]) / np.abs(psf).max()
+    if options.psf_spacing is not None:
+        kernel = _resampled(kernel, kept, targets, layout, options)
+    kernel = kernel.transpose(np.argsort(targets))
+    kernel = _flattened(kernel, layout)
+    return _trimmed(kernel) / kernel.sum()
+
+
+def _resampled(
+    kernel: np.ndarray, kept: list[int], targets: list[int], layout: Layout, options: Options
+) -> np.ndarray:
+    if options.spacing is None:
+        raise InputError(
+            "psf_spacing was given without spacing. Give the image's voxel size too, "
+            "in the same unit."
+        )
+    spacing = layout.by_axis("spacing", options.spacing)
+    wanted = tuple(spacing[target] for target in targets)
+    given = options.psf_spacing
+    if isinstance(given, tuple) and len(given) == len(layout.psf_to_image):
+        current = tuple(given[axis] for axis in kept)
+    else:
+        by_axis = layout.by_axis("psf_spacing", given)
+        current = tuple(by_axis[target] for target in targets)
+    # An axis with one sample says nothing about the blur's width, whatever its voxel size.
+    current = tuple(
+        c if n > 1 else w for c, w, n in zip(current, wanted, kernel.shape, strict=True)
+    )
+    ratios = np.divide(current, wanted)
+    if np.allclose(ratios, 1, rtol=1e-3, atol=0):
+        return kernel
+    if ratios.max() > 50 or ratios.min() < 1 / 200:
+        raise InputError(
+            f"The PSF's voxel size {current} is far from the image's, {wanted}. "
+            "Give spacing and psf_spacing in the same unit."
+        )
+    from ..psf import resample
+
+    return resample(kernel, current, wanted)
+
+
+def _flattened(kernel: np.ndarray, layout: Layout) -> np.ndarray:
+    """Sum along the axes where the image has one pixel: the scene is taken to go on unchanged."""
+    flat = tuple(i for i, axis in enumerate(layout.blurred) if axis not in layout.frame_axes)
+    summed = kernel.sum(flat)
+    if summed.size == kernel.size:
+        return summed
+    central = kernel[
+        tuple(n // 2 if i in flat else slice(None) for i, n in enumerate(kernel.shape))
+    ]
+    spare = any(c == "Q" and n > 1 for c, n in zip(layout.axes, layout.shape, strict=True))
+    if spare:
+        doubt(
+            f"The PSF acts on an axis where the image, shape {layout.shape}, has one pixel. If "
+            "that axis is not spatial, name the axes with axes= or squeeze the image."
+        )
+    elif np.abs(central * summed.sum() - summed * central.sum()).sum() > (
+        0.2 * central.sum() * summed.sum()
+    ):
+        doubt(
+            "The image has a single plane where the PSF has several, so the PSF was summed over "
+            "them, as suits a thick specimen. For a thin one in focus, give its central plane."
+        )
+    return summed
+
+
+def _trimmed(kernel: np.ndarray) -> np.ndarray:
+    """Without its empty margin, cut alike on both sides so that the centre stays at n // 2."""
+    for axis, size in enumerate(kernel.shape):
+        used = np.flatnonzero(kernel.any(tuple(a for a in range(kernel.ndim) if a != axis)))
+        radius = max(size // 2 - used[0], used[-1] - size // 2)
+        keep = slice(size // 2 - radius, size // 2 + radius + 1)
+        kernel = kernel[(slice(None),) * axis + (keep,)]
+    return np.ascontiguousarray(kernel)

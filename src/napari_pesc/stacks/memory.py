@@ -1,0 +1,49 @@
+"""How much memory and how many cores there are to use."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP_FILES = [
+    ("memory.max", "memory.stat", "anon"),
+    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
+]
+_INTERPRETER = 350_000_000  # Python with numba, dask and zarr loaded, and the allocator's slack
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_memory() -> int:
+    """The bytes that this process can still take, within its container's limit if it has one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for limit, statistics, key in _CGROUP_FILES:
+        try:
+            used = dict(line.split() for line in (_CGROUP / statistics).read_text().splitlines())
+            free = min(free, int((_CGROUP / limit).read_text()) - int(used[key]))
+        except (OSError, ValueError, KeyError):
+            continue  # no container, or no limit
+    return max(free, 0)
+
+
+def for_arrays(limit: int) -> int:
+    """The part of a limit that is left once the interpreter has its share."""
+    return limit - min(_INTERPRETER, int(0.35 * limit))
+
+
+def limit_for(array_bytes: int) -> int:
+    """The least limit that leaves this much for arrays."""
+    return min(array_bytes + _INTERPRETER, int(array_bytes / 0.65) + 2)
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

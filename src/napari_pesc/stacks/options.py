@@ -1,0 +1,193 @@
+"""The options of a run, checked one by one. What depends on the image is checked in `layout`."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..solver import costs
+from ..solver.costs.protocol import Cost
+from ..solver.noise import CameraNoise, GaussianNoise, Noise, RicianNoise
+from ..solver.problem import Boundary, Calibration
+from ..solver.run import METHODS
+
+_NOISE_MODELS = {"gaussian": GaussianNoise, "camera": CameraNoise, "rician": RicianNoise}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `deconvolve`. A tuple for `offset` or `noise` has one entry for each channel."""
+
+    method: str = "pesc"
+    cost: str | Cost = "auto"
+    boundary: Boundary = "open"
+    offset: float | tuple[float | None, ...] | None = None
+    noise: Noise | tuple[Noise | None, ...] | None = None
+    strength: float = 1.0
+    nonnegative: bool | None = None
+    slab: float = 0.0
+    axes: str | None = None
+    psf_axes: str | None = None
+    spacing: float | tuple[float, ...] | None = None
+    psf_spacing: float | tuple[float, ...] | None = None
+    max_iterations: int | None = None
+    workers: int | None = None
+    tile: int | tuple[int, ...] | None = None
+    memory: int | None = None
+    calibrations: tuple[Calibration, ...] | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        """Plain values that `deconvolve` takes back, except for a cost object's description."""
+        names = (field.name for field in fields(self) if field.name != "calibrations")
+        return {name: _plain(getattr(self, name)) for name in names}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(entry) for entry in value]
+    for name, model in _NOISE_MODELS.items():
+        if isinstance(value, model):
+            return {"model": name} | {key: float(v) for key, v in asdict(value).items()}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    # The default repr holds an address, which differs from run to run.
+    return type(value).__qualname__ if type(value).__repr__ is object.__repr__ else repr(value)
+
+
+def check_options(**given: Any) -> Options:
+    """The options of `deconvolve` in their plain forms. None stands for an option's default."""
+    for name in given.keys() - _CHECKS.keys():
+        raise InputError(f"There is no option {name!r}. {_suggest(name, _CHECKS)}")
+    return Options(**{k: _CHECKS[k](k, v) for k, v in given.items() if v is not None})
+
+
+def _suggest(word: Any, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(str(word).lower(), known, 1)
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{hint}Choose from {', '.join(map(repr, known))}."
+
+
+def _choice(name: str, value: Any, known: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} is {value!r}, which is not known. {_suggest(value, known)}")
+    return str(value)
+
+
+def _cost(name: str, value: Any) -> str | Cost:
+    if isinstance(value, str):
+        return _choice(name, value, ["auto", *getattr(costs, "COSTS", ())])
+    if isinstance(value, type) or not isinstance(value, Cost):
+        raise InputError(
+            f"cost is {value!r}. Give a cost's name, or an instance of a class "
+            "with the methods filters, value and prox."
+        )
+    return value
+
+
+def _number(name: str, value: Any, bound: str = "", holds: Callable[[Any], bool] = bool) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not math.isfinite(value) or (bound and not holds(value)):
+        raise InputError(f"{name} is {value!r}. Give a finite number{bound}.")
+    return float(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    return _number(name, value, " above zero", lambda v: v > 0)
+
+
+def _count(name: str, value: Any) -> int:
+    return int(_number(name, value, ", whole and at least 1", lambda v: v >= 1 and v == int(v)))
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}. Give True, False, or None to let the data decide.")
+    return bool(value)
+
+
+def _noise(name: str, value: Any) -> Noise:
+    if isinstance(value, Noise):
+        return value
+    if isinstance(value, Mapping):
+        values = dict(value)
+        model = _choice("The noise's model", values.pop("model", None), _NOISE_MODELS)
+        try:
+            return _NOISE_MODELS[model](**{k: _number(k, v) for k, v in values.items()})
+        except TypeError:
+            names = ", ".join(field.name for field in fields(_NOISE_MODELS[model]))
+            raise InputError(f"noise is {value!r}. That model takes {names}.") from None
+    remedy = " above zero (the standard deviation), or a GaussianNoise, CameraNoise or RicianNoise"
+    return GaussianNoise(_number(name, value, remedy, lambda v: v > 0))
+
+
+def _letters(name: str, value: Any) -> str:
+    if isinstance(value, list | tuple) and all(isinstance(v, str) and len(v) == 1 for v in value):
+        value = "".join(value)
+    if not isinstance(value, str) or not re.fullmatch("[A-Za-z]+", value):
+        raise InputError(f'{name} is {value!r}. Give one letter for each axis, such as "TCZYX".')
+    value = value.upper()
+    for letter in "TCSZYX":
+        if value.count(letter) > 1:
+            raise InputError(f"{name} is {value!r}, with {letter} twice. Name each axis once.")
+    return value
+
+
+def parse_bytes(name: str, value: Any) -> int:
+    """A number of bytes, from a number or from text such as "2GB" or "512 MiB"."""
+    size = value
+    if isinstance(value, str):
+        match = re.fullmatch(
+            r"(\d+\.?\d*(?:e\d+)?|\.\d+) *(?:([kmgt])(i?))?b?", value.lower().strip()
+        )
+        if match:
+            power = " kmgt".index(match[2] or " ")
+            size = float(match[1]) * (1024 if match[3] else 1000) ** power
+    return int(_number(name, size, ' of bytes, or text such as "2GB"', lambda v: v >= 1))
+
+
+def _calibrations(name: str, value: Any) -> tuple[Calibration, ...]:
+    if not isinstance(value, list | tuple) or not all(isinstance(v, Calibration) for v in value):
+        raise InputError(f"{name} is {value!r}. Give the calibrations of an earlier result.")
+    return tuple(value)
+
+
+def _one_or_many(check: Callable[[str, Any], Any], gaps: bool = False) -> Callable[[str, Any], Any]:
+    def checked(name: str, value: Any) -> Any:
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+            entry = f"An entry of {name}"
+            return tuple(None if gaps and v is None else check(entry, v) for v in value)
+        return check(name, value)
+
+    return checked
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "method": lambda name, value: _choice(name, value, METHODS),
+    "cost": _cost,
+    "boundary": lambda name, value: _choice(name, value, ("open", "periodic")),
+    "offset": _one_or_many(_number, gaps=True),
+    "noise": _one_or_many(_noise, gaps=True),
+    "strength": _positive,
+    "nonnegative": _flag,
+    "slab": lambda name, value: _number(name, value, ", zero or more", lambda v: v >= 0),
+    "axes": _letters,
+    "psf_axes": _letters,
+    "spacing": _one_or_many(_positive),
+    "psf_spacing": _one_or_many(_positive),
+    "max_iterations": _count,
+    "workers": _count,
+    "tile": _one_or_many(_count),
+    "memory": parse_bytes,
+    "calibrations": _calibrations,
+}

@@ -1,0 +1,123 @@
+"""Fit a request into the memory there is: the tiles, and how many blocks run at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from .._errors import InputError
+from ..solver.run import bytes_needed
+from .memory import available_memory, for_arrays, format_bytes, limit_for
+from .request import Request
+from .source import Region, is_dask, shape_of, whole
+from .tiling import Shape, Tiling, overlap_for
+
+_SURELY_FREE = 100_000_000  # bytes; a run that needs fewer does not ask the system
+_SMALL_BLOCK = 2**21  # voxels; up to here a block on each core beats all cores on one block
+_STORED_BLOCK = 2**20  # voxels; stored images are cut towards this size while that is cheap
+_CHEAP = 1.3
+
+
+@dataclass(frozen=True)
+class Plan:
+    request: Request
+    region: Region  # the part of the image to restore
+    tiling: Tiling
+    lanes: int  # blocks that run at once
+    block_bytes: int
+    held_bytes: int  # what stays in memory throughout: the result
+    limit: int
+
+    @property
+    def threads(self) -> int:
+        """The solver's threads for each block."""
+        return max(1, self.request.workers // self.lanes)
+
+    @property
+    def spare_bytes(self) -> int:
+        return for_arrays(self.limit) - self.held_bytes
+
+
+def solver_bytes(request: Request, frame_shape: Shape, boundary: Any = "open") -> int:
+    """The peak memory of reading and restoring one frame of this shape."""
+    settings = replace(request.settings_at((0,) * len(request.layout.shape)), boundary=boundary)
+    solver = max(bytes_needed(frame_shape, kernel, settings) for kernel in request.kernels)
+    copies = 2 * (request.source.dtype.itemsize + request.dtype.itemsize)
+    return solver + copies * math.prod(frame_shape)
+
+
+def _chunk_bytes(source: Any) -> int:
+    """A store is decoded a whole chunk at a time, however little of it is wanted."""
+    chunk = source.chunksize if is_dask(source) else getattr(source, "chunks", None)
+    return math.prod(chunk) * source.dtype.itemsize if chunk else 0
+
+
+def make_plan(request: Request, results_held: int, region: Region | None = None) -> Plan:
+    """Plan a run that keeps this many copies of its result in memory; 0 if it is lazy or stored."""
+    layout, options = request.layout, request.options
+    region = region or whole(layout.shape)
+    held = results_held * math.prod(shape_of(region)) * request.dtype.itemsize
+
+    @cache
+    def needs(tiling: Tiling) -> int:
+        boundary = "open" if tiling.tiled else options.boundary
+        return solver_bytes(request, tiling.window_shape, boundary) + _chunk_bytes(request.source)
+
+    tile = layout.of_frame(shape_of(region))
+    if options.tile is not None:
+        asked = layout.by_axis("tile", options.tile)
+        tile = tuple(min(asked[axis], n) for axis, n in zip(layout.frame_axes, tile, strict=True))
+    tiling = Tiling(layout, tile, overlap_for(request.kernels), options.boundary == "periodic")
+
+    limit = options.memory or limit_for(_SURELY_FREE)
+    if held + request.workers * needs(tiling) > _SURELY_FREE:
+        free = available_memory()
+        limit = min(options.memory or free, free)
+    spare = for_arrays(limit) - held
+    if options.tile is None:
+        tiling = _fitted(tiling, needs, spare, stored=not results_held)
+    if needs(tiling) > spare:
+        raise InputError(_refusal(request, tiling, needs(tiling), held, limit))
+    lanes = 1
+    if math.prod(tiling.window_shape) <= _SMALL_BLOCK:
+        blocks = math.prod(len(parts) for parts in tiling.cores(region))
+        lanes = min(request.workers, blocks, spare // needs(tiling))
+    return Plan(request, region, tiling, lanes, needs(tiling), held, limit)
+
+
+def _fitted(tiling: Tiling, needs: Callable[[Tiling], int], spare: int, stored: bool) -> Tiling:
+    """The largest tiles that fit, or else those that need the least."""
+    least = tiling
+    while needs(tiling) > spare:
+        finer = tiling.finer(needs)
+        if finer is None:
+            return least
+        tiling, least = finer, min(least, finer, key=needs)
+    # Smaller blocks let a lazy result be viewed in part, and lose less to a kill.
+    while stored and math.prod(tiling.tile) > _STORED_BLOCK:
+        finer = tiling.finer(needs)
+        if finer is None or finer.work > _CHEAP or needs(finer) > spare:
+            break
+        tiling = finer
+    return tiling
+
+
+def _refusal(request: Request, tiling: Tiling, block: int, held: int, limit: int) -> str:
+    asked = request.options.tile is not None
+    parts = [f"{format_bytes(block)} for {'a' if asked else 'the smallest'} tile, {tiling.tile}"]
+    remedies = ["allow more memory", "give a smaller tile" if asked else "crop the PSF"]
+    if held:
+        parts.append(f"{format_bytes(held)} for the result")
+    if held > block:
+        remedies[1] = "write the result to disk block by block (OME-Zarr, or pesc.stacks.stream)"
+    if 2 * _chunk_bytes(request.source) > block:
+        remedies[1] = "store the image in smaller chunks"
+    source = "allowed" if limit == request.options.memory else "free"
+    return (
+        f"This run needs {format_bytes(limit_for(block + held))} of memory "
+        f"({'; '.join(parts)}; the rest for Python), and only {format_bytes(limit)} is {source}. "
+        f"{remedies[0].capitalize()}, or {remedies[1]}."
+    )

@@ -1,0 +1,50 @@
+"""A planned and calibrated run, and the result that its blocks add up to."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from .blocks import Report
+from .channels import calibrate_channels
+from .doubts import doubt
+from .plan import Plan
+from .result import Result
+
+
+class Run:
+    def __init__(self, plan: Plan) -> None:
+        self._start = time.perf_counter()
+        self.plan = plan
+        self.source = plan.request.source
+        self.channels = calibrate_channels(plan)
+        self.blocks = plan.tiling.blocks(plan.region)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def result(self, image: Any, reports: Iterable[Report] | None) -> Result:
+        """From the reports of the blocks that have started, in order; None for a lazy image."""
+        done = list(reports or ())
+        converged = len(done) == len(self.blocks) and all(report.converged for report in done)
+        return Result(
+            image=image,
+            history=tuple(record for report in done for record in report.history),
+            converged=None if reports is None else converged,
+            calibrations=self.channels.calibrations,
+            settings=self.plan.request.options.as_json(),
+            seconds=self.seconds,
+            unmeasured=sum(report.unmeasured for report in done),
+            axes=self.channels.layout.axes,
+            tile=self.plan.tiling.block_shape if self.plan.tiling.tiled else None,
+        )
+
+
+def warn_unmeasured(count: int) -> None:
+    if count:
+        doubt(
+            f"NaN or infinite pixels: {count}. They were left out of the fit, "
+            "and stay as they were in the result."
+        )
