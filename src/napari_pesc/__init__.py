@@ -1,26 +1,33 @@
 """Deconvolution by projections onto the epigraph set of a convex cost (PESC)."""
 
-from . import io, psf
+from . import io, psf, stacks
 from ._errors import InputError, PescWarning
 from ._version import __version__
 from .metrics import bsnr, isnr, psnr, snr, ssim
 from .simulate import Simulation, simulate
 from .solver.noise import CameraNoise, GaussianNoise, RicianNoise
+from .stacks import Result, Step, deconvolve, denoise, iterate
 
 __all__ = [
     "CameraNoise",
     "GaussianNoise",
     "InputError",
     "PescWarning",
+    "Result",
     "RicianNoise",
     "Simulation",
+    "Step",
     "__version__",
     "bsnr",
+    "deconvolve",
+    "denoise",
     "io",
     "isnr",
+    "iterate",
     "psf",
     "psnr",
     "simulate",
     "snr",
     "ssim",
+    "stacks",
 ]
