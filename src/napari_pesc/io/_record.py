@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from .image import Image
+from .image import Image, steps_of
 
 KEY = "napari-pesc"
 VERSION = 1
@@ -45,6 +45,7 @@ def record_of(image: Image) -> dict[str, Any]:
             "version": VERSION,
             "software": f"napari-pesc {__version__}",
             "sizes": image.sizes,
+            "uncalibrated": [a for a, n in zip(image.axes, image.spacing, strict=True) if not n],
             "optics": image.optics,
             "channel_names": image.channel_names,
             "origin": dict(zip(image.axes, image.origin, strict=True)),
@@ -69,13 +70,13 @@ def with_record(image: Image, record: Any) -> Image:
         if record["version"] > VERSION:
             note = "A newer napari-pesc wrote this file: its optics and provenance were not read."
             return dataclasses.replace(image, assumed=(*image.assumed, note))
-        fields = {"provenance": dict(record["provenance"])}
+        fields: dict[str, Any] = {"provenance": dict(record["provenance"])}
         # Other programs copy annotations into crops and projections, where they no longer hold.
         if _long(record["sizes"]) == _long(image.sizes):
             fields |= _geometry(image, record)
             if record["optics"]:
-                fields["optics"] = tuple(Optics(**entry) for entry in record["optics"])  # type: ignore[assignment]
-        return dataclasses.replace(image, **fields)  # type: ignore[arg-type]
+                fields["optics"] = tuple(Optics(**entry) for entry in record["optics"])
+        return dataclasses.replace(image, **fields)
     except (KeyError, TypeError, ValueError, AttributeError):
         note = "The file's napari-pesc record is damaged: its optics and provenance were not read."
         return dataclasses.replace(image, assumed=(*image.assumed, note))
@@ -85,6 +86,12 @@ def _geometry(image: Image, record: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "channel_names": image.channel_names or tuple(record["channel_names"])
     }
+    # NIfTI has no way to say "unknown", and stores 1 instead.
+    steps = [
+        (None, None) if letter in record["uncalibrated"] and step[0] == 1 else step
+        for letter, step in steps_of(image).items()
+    ]
+    fields["spacing"], fields["units"] = zip(*steps, strict=True)
     if not any(image.origin):
         fields["origin"] = tuple(record["origin"].get(letter, 0.0) for letter in image.axes)
     if image.affine is None and record["affine"] is not None:
