@@ -15,7 +15,7 @@ from ..solver.problem import Calibration, Iterate, Settings
 from ..solver.run import restore
 from .layout import Layout
 from .result import Record
-from .source import Region, read, result_dtype, shape_of, within
+from .source import Region, checksum, read, result_dtype, shape_of, within
 from .tiling import Block
 
 
@@ -36,6 +36,7 @@ class Report:
     history: tuple[Record, ...]
     converged: bool
     unmeasured: int
+    read: str = ""  # the checksum of its window, for a journal
 
 
 def assemble(block: Block, places: list[Region], pieces: list[np.ndarray]) -> np.ndarray:
@@ -88,7 +89,11 @@ def untouched(block: Block, window: np.ndarray) -> np.ndarray:
 
 
 def restore_block(
-    job: Job | None, block: Block, window: np.ndarray, stop: threading.Event | None = None
+    job: Job | None,
+    block: Block,
+    window: np.ndarray,
+    checksums: bool = False,
+    stop: threading.Event | None = None,
 ) -> tuple[np.ndarray, Report]:
     """Run a block to its end."""
     history, state = [], None
@@ -97,6 +102,6 @@ def restore_block(
             raise CancelledError
         history.append(record_of(block, iteration, state))
     unmeasured = count_unmeasured(block, window) if job else 0
-    if state is None:
-        return untouched(block, window), Report((), True, unmeasured)
-    return state.image(), Report(tuple(history), bool(state.converged), unmeasured)
+    converged = state is None or bool(state.converged)
+    report = Report(tuple(history), converged, unmeasured, checksum(window) if checksums else "")
+    return untouched(block, window) if state is None else state.image(), report

@@ -40,7 +40,7 @@ def active_client() -> Any:
 
 
 def finished_blocks(
-    run: Run, blocks: Sequence[Block], client: Any
+    run: Run, blocks: Sequence[Block], client: Any, checksums: bool = False
 ) -> Generator[Finished | None, None, None]:
     """Blocks as they finish, with a None now and then so that the caller can stop in between."""
     if client is not None:
@@ -48,7 +48,7 @@ def finished_blocks(
 
         from .graph import Graph
 
-        graph = Graph(run)
+        graph = Graph(run, checksums)
 
         def submit(block: Block) -> Any:
             # Pixels held in memory travel in the graph, where they outlive any worker.
@@ -61,7 +61,7 @@ def finished_blocks(
 
     def work(block: Block) -> tuple[np.ndarray, Report]:
         window = read_window(run.source, block)
-        return restore_block(run.channels.job_for(block), block, window, stop)
+        return restore_block(run.channels.job_for(block), block, window, checksums, stop)
 
     with ThreadPoolExecutor(run.plan.lanes, "pesc") as pool:
         try:
@@ -74,7 +74,8 @@ def _windowed(
     submit: Callable[[Block], Any], blocks: Sequence[Block], width: Callable[[], int]
 ) -> Generator[Finished | None, None, None]:
     """Keep only so many blocks under way, so that results cannot pile up unwritten."""
-    waiting, pending = iter(blocks), {}
+    waiting = iter(blocks)
+    pending: dict[int, Any] = {}
     done: queue.SimpleQueue[Block] = queue.SimpleQueue()
     try:
         while True:
@@ -88,7 +89,8 @@ def _windowed(
             except queue.Empty:
                 yield None
             else:
-                yield (block, *pending.pop(block.number).result())
+                core, report = pending.pop(block.number).result()
+                yield block, core, report
     finally:
         for future in pending.values():
             future.cancel()

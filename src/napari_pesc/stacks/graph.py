@@ -53,10 +53,10 @@ class _Limits:
 
 
 def _restore(
-    limits: _Limits, job: Job | None, block: Block, window: np.ndarray
+    limits: _Limits, job: Job | None, block: Block, window: np.ndarray, checksums: bool
 ) -> tuple[np.ndarray, Report]:
     with limits.gate():
-        return restore_block(limits.fit(job), block, window)
+        return restore_block(limits.fit(job), block, window, checksums)
 
 
 def _cut(chunk: Any, region: Region) -> np.ndarray:
@@ -66,8 +66,8 @@ def _cut(chunk: Any, region: Region) -> np.ndarray:
 class Graph:
     """For each block, tasks that read its window and one that restores it."""
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(self, run: Run, checksums: bool = False) -> None:
+        self.run, self._checksums = run, checksums
         self.name = f"pesc-{uuid.uuid4().hex}"
         plan = run.plan
         self._limits = _Limits(self.name, plan.lanes, plan.request.options.workers is not None)
@@ -86,7 +86,7 @@ class Graph:
             tasks = [store, Task(window, read_window, TaskRef(store.key), block)]
         else:
             tasks = [DataNode(window, read_window(source, block))]
-        arguments = (self._limits, TaskRef(job_key), block, TaskRef(window))
+        arguments = (self._limits, TaskRef(job_key), block, TaskRef(window), self._checksums)
         tasks += [DataNode(job_key, job), Task(self.key(block), _restore, *arguments)]
         return {task.key: task for task in tasks}
 

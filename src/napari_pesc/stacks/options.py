@@ -7,14 +7,13 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from ..solver import costs
-from ..solver.costs.protocol import Cost
+from ..solver.costs import COSTS, Cost, resolve
 from ..solver.noise import CameraNoise, GaussianNoise, Noise, RicianNoise
 from ..solver.problem import Boundary, Calibration
 from ..solver.run import METHODS
@@ -55,7 +54,7 @@ def _plain(value: Any) -> Any:
         return [_plain(entry) for entry in value]
     for name, model in _NOISE_MODELS.items():
         if isinstance(value, model):
-            return {"model": name} | {key: float(v) for key, v in asdict(value).items()}
+            return {"model": name} | {key: float(v) for key, v in vars(value).items()}
     if value is None or isinstance(value, str | int | float):
         return value
     # The default repr holds an address, which differs from run to run.
@@ -84,13 +83,8 @@ def _choice(name: str, value: Any, known: Iterable[str]) -> str:
 
 def _cost(name: str, value: Any) -> str | Cost:
     if isinstance(value, str):
-        return _choice(name, value, ["auto", *getattr(costs, "COSTS", ())])
-    if isinstance(value, type) or not isinstance(value, Cost):
-        raise InputError(
-            f"cost is {value!r}. Give a cost's name, or an instance of a class "
-            "with the methods filters, value and prox."
-        )
-    return value
+        return _choice(name, value, ["auto", *COSTS])
+    return resolve(value)
 
 
 def _number(name: str, value: Any, bound: str = "", holds: Callable[[Any], bool] = bool) -> float:

@@ -78,7 +78,7 @@ def _share_of_pedestal(psf: np.ndarray) -> float:
     if min(plane.shape) < 7:
         return 0.0
     depth = np.full(plane.shape, np.inf)
-    for index, n in zip(np.indices(plane.shape, sparse=True), plane.shape, strict=True):
+    for index, n in zip(np.ix_(*map(np.arange, plane.shape)), plane.shape, strict=True):
         depth = np.minimum(depth, np.minimum(index, n - 1 - index) / max(n // 8, 1))
     rim = plane[depth < 1]
     floor, inner = np.median(rim), np.median(plane[(depth >= 1) & (depth < 2)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Sequence
 from itertools import pairwise
@@ -99,7 +100,7 @@ def result_dtype(dtype: np.dtype) -> np.dtype:
 def plain(pixels: Any) -> np.ndarray:
     """Pixels as a contiguous native array of a type numba knows. Masked ones become NaN."""
     if isinstance(pixels, np.ma.MaskedArray):
-        return np.ascontiguousarray(pixels.astype(result_dtype(pixels.dtype)).filled(np.nan))
+        return np.ascontiguousarray(np.ma.filled(pixels.astype(result_dtype(pixels.dtype)), np.nan))
     pixels = np.asarray(pixels)
     if pixels.dtype.kind == "f":
         return np.ascontiguousarray(pixels, result_dtype(pixels.dtype))
@@ -111,6 +112,12 @@ def read(source: Any, region: Region) -> np.ndarray:
     """The pixels of a region. They may be the caller's own, so they must not be changed."""
     pixels = source[region]
     return plain(pixels.compute() if is_dask(pixels) else pixels)
+
+
+def checksum(array: np.ndarray) -> str:
+    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode())
+    digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()[:32]
 
 
 def shape_of(region: Region) -> tuple[int, ...]:

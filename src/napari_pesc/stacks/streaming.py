@@ -1,0 +1,221 @@
+"""Write a result block by block into a store, and go on where a killed run left off."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._version import __version__
+from .blocks import read_window
+from .doubts import doubt
+from .execution import active_client, finished_blocks
+from .journal import Entry, Journal
+from .plan import Plan, make_plan
+from .request import Request, make_request
+from .result import Result
+from .run import Run, warn_unmeasured
+from .source import Region, checksum, is_dask, plain
+from .tiling import Block
+
+_LIMITS = ("workers", "memory", "tile")  # they change the result only through the tiles
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a streamed run is, in blocks."""
+
+    done: int
+    total: int
+    reused: int  # of those done, how many an earlier run had finished
+    result: Result | None = None  # only in the last one
+
+
+def stream(
+    image: Any,
+    psf: Any,
+    target: Any,
+    journal_dir: str | os.PathLike[str],
+    *,
+    progress: Callable[[Progress], object] | None = None,
+    **options: Any,
+) -> Result:
+    """Deconvolve into a store, a block at a time. Called again after a kill, it goes on.
+
+    A block is kept only if the settings are the same, and both its input and what the target
+    holds still have the checksums that were noted when it was finished.
+
+    Parameters
+    ----------
+    image, psf, **options
+        As for `deconvolve`. The blocks run on the active dask.distributed client, if any.
+    target : array_like
+        A float array of the image's shape that takes slice assignment, such as a zarr array.
+        Any chunks will do. It is overwritten, and only from the calling thread.
+    journal_dir : path
+        A folder for the journal, made if need be. Remove it once the result is no longer partial.
+    progress : callable, optional
+        Called with a `Progress` several times a second. To stop the run, raise from it.
+
+    Returns
+    -------
+    Result
+        Its `image` is `target`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np, zarr
+    >>> from napari_pesc import stacks
+    >>> image = zarr.array(np.random.default_rng(0).poisson(50, (4, 32, 32)))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     target = zarr.create_array(f"{folder}/out.zarr", shape=image.shape, dtype="float32")
+    ...     result = stacks.stream(image, np.ones((3, 3)), target, f"{folder}/journal")
+    >>> result.image.shape
+    (4, 32, 32)
+    """
+    with closing(stream_steps(image, psf, target, journal_dir, **options)) as steps:
+        for step in steps:
+            if progress is not None:
+                progress(step)
+    assert step.result is not None
+    return step.result
+
+
+def stream_steps(
+    image: Any, psf: Any, target: Any, journal_dir: str | os.PathLike[str], **options: Any
+) -> Generator[Progress, None, None]:
+    """`stream` as a generator of `Progress`. Closing it stops the run within one iteration."""
+    request = make_request(image, psf, options)
+    _check_target(target, request)
+    return _streamed(make_plan(request, results_held=0), target, journal_dir)
+
+
+def _check_target(target: Any, request: Request) -> None:
+    shape = request.layout.shape
+    fits = tuple(getattr(target, "shape", ())) == shape and hasattr(target, "__setitem__")
+    if (
+        not fits
+        or is_dask(target)
+        or np.dtype(target.dtype).kind != "f"
+        or target.dtype.itemsize < 4
+    ):
+        raise InputError(
+            f"The target must be a writable {request.dtype} array of shape {shape}, "
+            f"such as a zarr array. It is {target!r:.200}."
+        )
+    if _same_storage(target, request.source):
+        raise InputError("The target is the image itself. Give another array to write into.")
+
+
+def _same_storage(a: Any, b: Any) -> bool:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.may_share_memory(a, b)
+    return a is b or str(getattr(a, "store_path", "a")) == str(getattr(b, "store_path", "b"))
+
+
+def _streamed(
+    plan: Plan, target: Any, journal_dir: str | os.PathLike[str]
+) -> Generator[Progress, None, None]:
+    journal = Journal(journal_dir)
+    run = Run(_with_earlier_tiles(plan, journal))
+    header, total = _header(run), len(run.blocks)
+    kept: dict[int, Entry] = {}
+    if journal.entries and journal.header != header:
+        doubt("The unfinished result is from another image or other settings. Starting again.")
+    if journal.path.exists():
+        for block in run.blocks:
+            written = _checksum_in(target, block.core)
+            entry = journal.entries.get(block.number) if journal.header == header else None
+            if (
+                entry
+                and entry.written == written
+                and entry.report.read == _checksum_of_input(run, block)
+            ):
+                kept[block.number] = entry
+            yield Progress(len(kept), total, len(kept))
+    reused, waiting = len(kept), [block for block in run.blocks if block.number not in kept]
+    journal.begin(header, kept)
+    yield Progress(reused, total, reused)
+    with closing(finished_blocks(run, waiting, active_client(), checksums=True)) as finished:
+        for outcome in finished:
+            if outcome is not None:
+                block, core, report = outcome
+                core = plain(core.astype(target.dtype, copy=False))
+                target[block.core] = core
+                journal.add(block.number, Entry(checksum(core), report))
+            yield Progress(len(journal.entries), total, reused)
+    result = run.result(target, [journal.entries[block.number].report for block in run.blocks])
+    warn_unmeasured(result.unmeasured)
+    yield Progress(total, total, reused, result)
+
+
+def _with_earlier_tiles(plan: Plan, journal: Journal) -> Plan:
+    """Free memory differs from run to run, and with it the tiles. Keep those that were begun."""
+    request = plan.request
+    if request.options.tile is None and journal.header.get("request") == _identity(request):
+        options = replace(request.options, tile=tuple(journal.header["block"]))
+        with suppress(InputError):  # they no longer fit
+            earlier = make_plan(replace(request, options=options), results_held=0)
+            return replace(earlier, request=request)
+    return plan
+
+
+def _identity(request: Request) -> dict[str, Any]:
+    options = request.options.as_json()
+    identity = {
+        "package": __version__,
+        "shape": request.layout.shape,
+        "kernels": [checksum(kernel) for kernel in request.kernels],
+        "options": {name: value for name, value in options.items() if name not in _LIMITS},
+    }
+    if not isinstance(request.options.cost, str):
+        from dask.base import tokenize
+
+        identity["cost"] = tokenize(request.options.cost)
+    return json.loads(json.dumps(identity))
+
+
+def _header(run: Run) -> dict[str, Any]:
+    return {
+        "request": _identity(run.plan.request),
+        "block": list(run.plan.tiling.block_shape),
+        "calibrations": _rounded(repr(run.channels.calibrations)),
+    }
+
+
+def _rounded(text: str) -> str:
+    """With four digits to a number: the last ones differ between machines and thread counts."""
+    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
+
+
+def _checksum_of_input(run: Run, block: Block) -> str:
+    return checksum(read_window(run.source, block))
+
+
+def _checksum_in(target: Any, region: Region) -> str | None:
+    """None if the region is damaged, in which case its damaged chunks are cleared for rewriting."""
+    try:
+        return checksum(plain(target[region]))
+    except Exception:  # each codec has its own error for a chunk that was cut short
+        sizes = getattr(target, "shards", None) or getattr(target, "chunks", None)
+        if sizes is None:
+            raise
+    grid = [
+        [slice(at, at + size) for at in range(part.start // size * size, part.stop, size)]
+        for part, size in zip(region, sizes, strict=True)
+    ]
+    for chunk in product(*grid):
+        try:
+            target[chunk]
+        except Exception:
+            target[chunk] = 0
+    return None
