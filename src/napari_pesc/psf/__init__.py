@@ -1,22 +1,32 @@
 """Point spread functions: arrays that sum to 1, with their centre at index ``n // 2``."""
 
+from ._beads import Measured, from_beads, prepare
 from ._geometric import box, disk, gaussian, motion
 from ._microscopes import airy, confocal, from_optics, light_sheet, two_photon, widefield
+from ._mri import mri
 from ._optics import Optics, doubts, nyquist
+from ._recognise import looks_measured
 from ._resample import resample
+from ._width import fwhm
 
 __all__ = [
+    "Measured",
     "Optics",
     "airy",
     "box",
     "confocal",
     "disk",
     "doubts",
+    "from_beads",
     "from_optics",
+    "fwhm",
     "gaussian",
     "light_sheet",
+    "looks_measured",
     "motion",
+    "mri",
     "nyquist",
+    "prepare",
     "resample",
     "two_photon",
     "widefield",

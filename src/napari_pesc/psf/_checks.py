@@ -69,8 +69,8 @@ def whole_shape(shape: Sequence[int] | int, ndim: int) -> tuple[int, ...]:
     return tuple(int(n) for n in sizes)
 
 
-def real_array(name: str, values: ArrayLike) -> np.ndarray:
-    """A finite float64 copy with 1 to 3 axes."""
+def real_array(name: str, values: ArrayLike, dtype: type = np.float64) -> np.ndarray:
+    """A finite floating-point copy with 1 to 3 axes."""
     shape = np.shape(values)
     if not 1 <= len(shape) <= 3 or 0 in shape:
         raise InputError(
@@ -81,7 +81,7 @@ def real_array(name: str, values: ArrayLike) -> np.ndarray:
         raise InputError(f"The {name} holds {array.dtype} values. Give real numbers.")
     if not np.isfinite(array).all():
         raise InputError(f"The {name} holds NaN or infinite values. Replace or crop them.")
-    return array.astype(np.float64)
+    return array.astype(dtype, order="C")
 
 
 def unit_sum(psf: np.ndarray) -> np.ndarray:
