@@ -85,14 +85,15 @@ def read(
     image = pick(images, series or 0, Path(path))
     if axes is not None:
         image = image.with_axes(axes)
-    if lazy or (lazy is None and image.data.nbytes > _LOADED_BYTES):
-        return image
-    return loaded(image)
+    if lazy is None:
+        return loaded_if_small(image)
+    return image if lazy else loaded(image)
+
+
+def loaded_if_small(image: Image) -> Image:
+    return image if image.data.nbytes > _LOADED_BYTES else loaded(image)
 
 
 def loaded(image: Image) -> Image:
-    """`image` with its pixels in memory. They are read here, even if a dask client is active."""
-    data = image.data
-    if hasattr(data, "dask"):
-        data = data.compute(scheduler="threads")
-    return replace(image, data=np.asarray(data))
+    """`image` with its pixels in memory."""
+    return replace(image, data=np.asarray(image.data))

@@ -24,7 +24,7 @@ VERSION = 1
 _NOISE = {"gaussian": GaussianNoise, "camera": CameraNoise, "rician": RicianNoise}
 _NUMBER = (int, float)
 _TYPES: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(["method", "cost", "boundary", "axes"], (str,)),
+    **dict.fromkeys(["method", "cost", "boundary", "axes", "psf_axes"], (str,)),
     **dict.fromkeys(["strength", "slab"], _NUMBER),
     **dict.fromkeys(["offset", "spacing", "psf_spacing"], (*_NUMBER, list)),
     **dict.fromkeys(["max_iterations", "workers"], (int,)),
@@ -51,6 +51,8 @@ def _encode(name: str, value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [_UNKNOWN if item is None else _encode(name, item) for item in value]
+    if isinstance(value, Mapping):  # a noise model, as `Result.settings` has it
+        return dict(value)
     if isinstance(value, bool | int | float | str):
         return value
     for model, kind in _NOISE.items():

@@ -6,11 +6,13 @@ import gzip
 import json
 import math
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
+from nibabel import orientations
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from ..._errors import InputError
@@ -129,7 +131,27 @@ def _header(image: Image, shape: tuple[int, ...]) -> Any:
     return header
 
 
+def _as_stored(image: Image) -> Image:
+    """`image` turned back to its source file's voxel order, if a reader has flipped or turned it."""
+    source = image.nifti_header
+    if source is None or image.affine is None or not set("XYZ") <= set(image.axes):
+        return image
+    kind = nibabel.Nifti2Header if len(source) > 348 else nibabel.Nifti1Header
+    stated = _geometry(kind(source))[1]
+    if np.array_equal(stated, image.affine):
+        return image
+    image = reordered(image, "XYZ" + "".join(a for a in image.axes if a not in "XYZ"))
+    turn = orientations.ornt_transform(*map(orientations.io_orientation, (image.affine, stated)))
+    turned = image.affine @ orientations.inv_ornt_aff(turn, image.shape[:3])
+    if not np.allclose(turned, stated, rtol=0, atol=1e-3 * np.abs(stated[:3, :3]).max()):
+        return image
+    order = [*np.argsort(turn[:, 0]), *range(3, len(image.axes))]
+    data = orientations.apply_orientation(np.asarray(image.data), turn)
+    return replace(image, data=data, affine=stated, spacing=tuple(image.spacing[i] for i in order))
+
+
 def write(path: Path, image: Image, *, compressed: bool) -> None:
+    image = _as_stored(image)
     order = "XYZT" + _further_axes(image.axes)
     order = order[: 1 + max(map(order.index, image.axes))]
     if len(order) > 7:

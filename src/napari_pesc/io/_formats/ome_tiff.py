@@ -19,6 +19,7 @@ from ..image import Image, reordered, samples_as_channels
 from . import ome_xml
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**28
+_SLAB_BYTES = 64 * 2**20
 
 
 def _storable(image: Image) -> Image:
@@ -40,16 +41,14 @@ def _storable(image: Image) -> Image:
 
 
 def _planes(data: Any, outer: int) -> Iterator[np.ndarray]:
-    """The planes in order. A lazy array is computed a chunk at a time, each chunk once."""
+    """The planes in order. A lazy array is computed a slab at a time."""
     if outer == 0:
         yield np.asarray(data)
         return
-    start = 0
-    for length in data.chunks[0] if hasattr(data, "dask") else [1] * len(data):
-        slab = data[start : start + length]
-        for part in np.asarray(slab) if length > 1 else slab:
+    length = _SLAB_BYTES * len(data) // data.nbytes
+    for start in range(0, len(data), max(length, 1)):
+        for part in np.asarray(data[start : start + length]) if length else [data[start]]:
             yield from _planes(part, outer - 1)
-        start += length
 
 
 def write(path: Path, images: list[Image]) -> None:

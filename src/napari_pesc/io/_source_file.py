@@ -1,0 +1,122 @@
+"""The metadata of a layer's source file, matched to the axes that the layer's reader left."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from . import _axes, _kinds
+from .image import Image, calibrated, reordered, steps_of
+from .reading import read_series
+
+
+@lru_cache(maxsize=8)
+def _series(path: Path, _stamp: tuple[int, int]) -> tuple[Image, ...]:
+    try:
+        return () if _kinds.kind_of(path) in ("picture", "npy") else tuple(read_series(path))
+    except InputError:
+        return ()
+
+
+def _series_behind(layer: Any) -> tuple[Image, ...]:
+    source = getattr(layer, "source", None)
+    while source is not None and not source.path:  # a duplicate knows only its parent
+        parent = source.parent() if callable(source.parent) else source.parent
+        source = getattr(parent, "source", None)
+    if source is None:
+        return ()
+    try:
+        status = Path(source.path).stat()
+    except (OSError, ValueError):
+        return ()
+    return _series(Path(source.path), (status.st_mtime_ns, status.st_size))
+
+
+def _fitted(image: Image, shape: tuple[int, ...]) -> Image | None:
+    """`image` in this shape, if only axes of length 1 are in the way."""
+    if image.shape == shape:
+        return image
+    long = {letter: size for letter, size in image.sizes.items() if size > 1}
+    if list(long.values()) != [size for size in shape if size > 1]:
+        return None
+    letters = iter(long)
+    axes, _ = _axes.guess(shape, "".join(next(letters) if size > 1 else "?" for size in shape))
+    return reordered(image, axes)
+
+
+def _channel(image: Image, letter: str, index: int) -> Image:
+    data = image.data[
+        tuple(slice(index, index + 1) if a == letter else slice(None) for a in image.axes)
+    ]
+    one = slice(index, index + 1) if letter == "C" else slice(None)
+    image = replace(
+        image, data=data, optics=image.optics[one], channel_names=image.channel_names[one]
+    )
+    return reordered(image, image.axes.replace(letter, ""))
+
+
+def _middle_row(data: Any) -> np.ndarray:
+    return np.asarray(data[tuple(size // 2 for size in data.shape[:-1])])
+
+
+def _which(candidates: list[Image], name: str, data: Any) -> Image:
+    """The channel or series that a layer shows, by its name or else its pixels."""
+    first = candidates[0]
+    if len({(image.optics, image.spacing) for image in candidates}) == 1:
+        return replace(first, channel_names=()) if len(candidates) > 1 else first
+    name = re.sub(r" \[\d+\]$", "", name)
+    found = [image for image in candidates if image.channel_names == (name,)]
+    if len(found) != 1:
+        try:
+            row = _middle_row(data)
+            found = [image for image in candidates if np.array_equal(_middle_row(image.data), row)]
+        except InputError:
+            found = []
+    if len(found) == 1:
+        return found[0]
+    common = tuple(replace(o, wavelength=None, excitation=None, pinhole=None) for o in first.optics)
+    if len({image.spacing for image in candidates}) > 1:
+        return Image(first.data, first.axes)
+    return replace(first, optics=common, channel_names=())
+
+
+def _reoriented(layer: Any, data: Any, series: tuple[Image, ...]) -> Image:
+    """napari-nifti turns its arrays to (S, A, R, time), and gives the affine of their reverse."""
+    affine = np.eye(4)
+    given = np.asarray(layer.metadata["affine"], float)
+    affine[:3, :3], affine[:3, 3] = given[:3, :3], given[:3, -1]
+    steps = steps_of(series[0]) if series else {}
+    unit = steps.get("X", (None, None))[1] or "mm"
+    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    steps |= {letter: (float(size), unit) for letter, size in zip("XYZ", lengths, strict=True)}
+    header = series[0].nifti_header if series else None
+    return calibrated(data, "ZYXTCQR"[: data.ndim], steps, affine=affine, nifti_header=header)
+
+
+def source_image(layer: Any, data: Any) -> Image | None:
+    """What the file says of the layer's `data`, or None if there is no file that fits."""
+    series, shape = _series_behind(layer), tuple(data.shape)
+    if {"affine", "coordinate_system", "direction"} <= layer.metadata.keys() and len(shape) > 2:
+        return _reoriented(layer, data, series)
+    whole = [_fitted(image, shape) for image in series]
+    # Readers that open one series of a TIFF open the first.
+    if (
+        whole
+        and whole[0]
+        and getattr(layer.source, "reader_plugin", "") in ("napari", "napari-tiff")
+    ):
+        return whole[0]
+    split = (
+        _fitted(_channel(image, letter, index), shape)
+        for image in series[:1]
+        for letter in "CS"
+        for index in range(image.sizes.get(letter, 0))
+    )
+    candidates = list(filter(None, whole)) or list(filter(None, split))
+    return _which(candidates, layer.name, data) if candidates else None

@@ -1,0 +1,156 @@
+"""Restoring straight into a file, block by block, so that a killed run can go on."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _metadata, stacks
+from .._errors import InputError
+from ..stacks.memory import format_bytes
+from . import _atomic, _axes
+from .image import Image
+from .reading import read
+from .writing import write, writer_for
+
+_HOPEFUL_COMPRESSION = 4
+
+
+def provenance_of(result: stacks.Result) -> dict[str, Any]:
+    """The record of a run, in the layout of a result layer's metadata."""
+    return _metadata.for_result(
+        result.settings,
+        noise=[str(calibration.noise) for calibration in result.calibrations],
+        offset=[calibration.offset for calibration in result.calibrations],
+        cost=[calibration.cost for calibration in result.calibrations],
+        level=[calibration.level for calibration in result.calibrations],
+        iterations=result.iterations,
+        converged=result.converged,
+        seconds=result.seconds,
+    )[_metadata.KEY]
+
+
+def work_folder(path: Path) -> Path:
+    """Where the unfinished result for `path` is kept, with its journal."""
+    return path.with_name(f".{path.name}.part")
+
+
+def check_room(path: Path, size: int) -> None:
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    free = shutil.disk_usage(folder).free
+    if size > free * _HOPEFUL_COMPRESSION:
+        raise InputError(
+            f"The result would take {format_bytes(size)}, and {format_bytes(free)} is free in "
+            f"{folder}. Write it elsewhere, or check that the image's header is not damaged."
+        )
+
+
+class _Reordered:
+    """A stored array with the axes `stored`, read and written as if it had the image's."""
+
+    def __init__(self, array: Any, stored: str, axes: str) -> None:
+        self._array, self._stored, self._axes = array, stored, axes
+        self.dtype = array.dtype
+        self.shape, self.chunks = (
+            tuple(dict(zip(stored, sizes, strict=True)).get(letter, 1) for letter in axes)
+            for sizes in (array.shape, array.chunks)
+        )
+
+    def _region(self, region: tuple[slice, ...]) -> tuple[slice, ...]:
+        parts = dict(zip(self._axes, region, strict=True))
+        return tuple(parts.get(letter, slice(None)) for letter in self._stored)
+
+    def __getitem__(self, region: tuple[slice, ...]) -> np.ndarray:
+        return _axes.arrange(self._array[self._region(region)], self._stored, self._axes)
+
+    def __setitem__(self, region: tuple[slice, ...], block: Any) -> None:
+        if np.ndim(block):
+            block = _axes.arrange(block, self._axes, self._stored)
+        self._array[self._region(region)] = block
+
+
+@contextmanager
+def _claimed(path: Path) -> Iterator[Path]:
+    """The work folder, locked so that two runs cannot mix their blocks. A kill frees the lock."""
+    import locket
+
+    folder = work_folder(path)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = locket.lock_file(str(folder / "lock"), timeout=0)
+    try:
+        lock.acquire()
+    except locket.LockError:
+        raise InputError(f"Another run is writing {path}. Wait for it, or stop it.") from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+        if not (folder / "journal").exists():  # finished, or never begun
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _draft_array(draft: Path, image: Image, dtype: np.dtype) -> Any:
+    """The array of an earlier attempt if it fits, else a new one. The journal says what to trust."""
+    import zarr
+
+    from ._formats import ome_zarr
+
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        array = zarr.open_array(draft / "0", mode="r+")
+        if (array.shape, array.dtype) == (image.shape, dtype):
+            return array
+    return ome_zarr.create(draft, image, dtype)
+
+
+def restore_to_file(
+    path: str | os.PathLike[str],
+    image: Image,
+    psf: Any,
+    *,
+    overwrite: bool = False,
+    provenance: Callable[[stacks.Result], dict[str, Any]] = provenance_of,
+    **options: Any,
+) -> Generator[stacks.Progress, None, None]:
+    """Deconvolve `image` into the file `path`, yielding progress.
+
+    The file appears only when it is whole. After a stop or a kill, the same call goes on from
+    the blocks that were finished. The last `Progress` has a `result`, whose `image` is the
+    file opened lazily, with the axes of `image`. `options` are those of `deconvolve`.
+    """
+    from ._formats import ome_zarr
+
+    path, options = Path(path).expanduser(), {"axes": image.axes} | options
+    direct = writer_for(path) == "ome_zarr"
+    _atomic.check_free(path, overwrite)
+    check_room(path, 4 * image.data.size)
+    dtype = stacks.estimate(image.data, psf, stored=True, **options).dtype
+    stored = ome_zarr.storable(image) if direct else image
+    axes = image.axes.replace("S", "C") if "S" not in stored.axes else image.axes
+    if axes.count("C") > 1:  # a single channel beside the colours, which the store leaves out
+        axes = image.axes.replace("C", "1").replace("S", "C")
+    with _claimed(path) as folder:
+        draft, journal = folder / "draft", folder / "journal"
+        target = _Reordered(_draft_array(draft, stored, dtype), stored.axes, axes)
+        with closing(stacks.stream_steps(image.data, psf, target, journal, **options)) as steps:
+            for step in steps:
+                if step.result is None:
+                    yield step
+        assert step.result is not None
+        stored = replace(stored, provenance=provenance(step.result))
+        if direct:
+            ome_zarr.label(draft, stored)
+            _atomic.publish(draft, path, overwrite)
+        else:
+            pixels = ome_zarr.read(draft / "0")[0].data
+            write(path, replace(stored, data=pixels), overwrite=overwrite)
+        shutil.rmtree(journal)
+    written = read(path, lazy=True)
+    data = _axes.arrange(written.data, written.axes, axes) if direct else written.data
+    yield replace(step, result=replace(step.result, image=data))
