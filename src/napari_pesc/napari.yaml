@@ -12,6 +12,18 @@ contributions:
     - id: napari-pesc.sample_mri
       title: MRI phantom (2-D)
       python_name: napari_pesc._samples:mri
+    - id: napari-pesc.get_reader
+      title: Open NIfTI and DICOM
+      python_name: napari_pesc._napari_files:get_reader
+    - id: napari-pesc.write_ome_tiff
+      title: Save as OME-TIFF
+      python_name: napari_pesc._napari_files:write_layer
+    - id: napari-pesc.write_ome_zarr
+      title: Save as OME-Zarr
+      python_name: napari_pesc._napari_files:write_layer
+    - id: napari-pesc.write_nifti
+      title: Save as NIfTI
+      python_name: napari_pesc._napari_files:write_layer
   sample_data:
     - command: napari-pesc.sample_photo
       key: photo
@@ -22,3 +34,20 @@ contributions:
     - command: napari-pesc.sample_mri
       key: mri
       display_name: MRI phantom (2-D)
+  readers:
+    - command: napari-pesc.get_reader
+      filename_patterns: ["*.nii", "*.nii.gz", "*.dcm", "*.dicom", "*.ima"]
+      accepts_directories: true
+  writers:
+    - command: napari-pesc.write_ome_tiff
+      display_name: OME-TIFF
+      layer_types: [image]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
+    - command: napari-pesc.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [image]
+      filename_extensions: [".ome.zarr"]
+    - command: napari-pesc.write_nifti
+      display_name: NIfTI
+      layer_types: [image]
+      filename_extensions: [".nii.gz", ".nii"]
