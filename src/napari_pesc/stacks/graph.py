@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, product
-from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -21,6 +20,7 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from .blocks import Job, Report, assemble, read_window, restore_block
+from .doubts import doubt
 from .run import Run
 from .source import Region, is_dask, is_lazy, plain
 from .tiling import Block
@@ -57,6 +57,13 @@ def _restore(
 ) -> tuple[np.ndarray, Report]:
     with limits.gate():
         return restore_block(limits.fit(job), block, window, checksums)
+
+
+def _core(outcome: tuple[np.ndarray, Report]) -> np.ndarray:
+    core, report = outcome
+    if report.unmeasured:  # with no count, so that Python shows it once and not for each block
+        doubt("NaN or infinite pixels were left out of the fit, and stay as they were.")
+    return core
 
 
 def _cut(chunk: Any, region: Region) -> np.ndarray:
@@ -104,7 +111,7 @@ class Graph:
         for index, block in zip(np.ndindex(*map(len, cores)), run.blocks, strict=True):
             key = (self.name, *index)
             layer.update(self.tasks(block))
-            layer[key] = Task(key, itemgetter(0), TaskRef(self.key(block)))
+            layer[key] = Task(key, _core, TaskRef(self.key(block)))
         inputs = [run.source] if is_dask(run.source) else []
         graph = HighLevelGraph.from_collections(self.name, layer, inputs)
         chunks = tuple(tuple(part.stop - part.start for part in parts) for parts in cores)

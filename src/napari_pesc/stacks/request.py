@@ -17,7 +17,7 @@ from .layout import Layout, read_layout
 from .memory import cores
 from .options import Options, check_options
 from .plausibility import check_plausible
-from .source import as_source, result_dtype
+from .source import as_source, read, result_dtype
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def make_request(image: Any, psf: Any, given: Mapping[str, Any]) -> Request:
         else:
             check_plausible(values, source, math.prod(layout.frame_shape), name)
             kernels.append(kernel_for(values, layout, options))
-    if options.axes is None and layout.axes[-1] == "S" and shape[-1] == 4 and source.dtype != "u1":
+    if options.axes is None and layout.axes[-1] == "S" and _fourth_may_be_signal(source):
         doubt(
             f"The image of shape {shape} was taken as RGBA, so its fourth channel is left as it "
             f"is. Give axes={layout.axes[:-1] + 'C'!r} to restore all four, or {layout.axes!r} "
@@ -100,3 +100,13 @@ def make_request(image: Any, psf: Any, given: Mapping[str, Any]) -> Request:
     request = Request(source, layout, tuple(kernels), options)
     request.settings_at((0,) * len(shape))  # so that lists of the wrong length are refused now
     return request
+
+
+def _fourth_may_be_signal(source: Any) -> bool:
+    """Eight bits or one value throughout mean alpha; anything else could be a fourth stain."""
+    if source.shape[-1] != 4 or source.dtype == np.uint8:
+        return False
+    middle = tuple(slice(max(0, n // 2 - 16), n // 2 + 16) for n in source.shape[-3:-1])
+    first = (slice(0, 1),) * (len(source.shape) - 3)
+    fourth = read(source, (*first, *middle, slice(3, 4)))
+    return bool(fourth.min() != fourth.max())

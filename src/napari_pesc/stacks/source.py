@@ -21,7 +21,8 @@ def is_dask(array: Any) -> bool:
 
 def is_lazy(array: Any) -> bool:
     """Whether the array is of a kind that gets a lazy result: dask or zarr."""
-    return is_dask(array) or any(c.__module__.startswith("zarr.") for c in type(array).__mro__)
+    from_zarr = any(kind.__module__.startswith("zarr.") for kind in array.__class__.__mro__)
+    return is_dask(array) or (from_zarr and hasattr(array, "dtype"))
 
 
 def as_source(image: Any, name: str = "image") -> Any:
@@ -53,7 +54,7 @@ def as_source(image: Any, name: str = "image") -> Any:
 
 
 def _is_pyramid(image: Any) -> bool:
-    if type(image).__name__ == "MultiScaleData":
+    if image.__class__.__name__ == "MultiScaleData":
         return True
     if not isinstance(image, Sequence) or len(image) < 2:
         return False
@@ -77,11 +78,15 @@ def _is_stored(image: Any) -> bool:
 
 
 def _converted(image: Any, name: str) -> np.ndarray:
-    kind = type(image).__name__
+    kind = image.__class__.__name__
     if hasattr(image, "data") and not hasattr(image, "__array__"):
         raise InputError(
             f"The {name} is not an array but an object of type {kind}. Give its .data, "
             "or use pesc.deconvolve_layer for napari layers."
+        )
+    if hasattr(image, "array_keys"):
+        raise InputError(
+            f"The {name} is a zarr Group. Give one of its arrays, or use pesc.io.read."
         )
     try:
         array = np.asarray(image)

@@ -116,10 +116,21 @@ def _check_target(target: Any, request: Request) -> None:
         raise InputError("The target is the image itself. Give another array to write into.")
 
 
-def _same_storage(a: Any, b: Any) -> bool:
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return np.may_share_memory(a, b)
-    return a is b or str(getattr(a, "store_path", "a")) == str(getattr(b, "store_path", "b"))
+def _same_storage(target: Any, source: Any) -> bool:
+    if is_dask(source):  # dask keeps the array that it wraps in a layer of its own
+        layers = [layer for layer in getattr(source.dask, "layers", {}).values() if len(layer) == 1]
+        held = [getattr(node, "value", node) for layer in layers for node in layer.values()]
+        return any(_same_storage(target, array) for array in held)
+    if isinstance(target, np.ndarray) and isinstance(source, np.ndarray):
+        return np.may_share_memory(target, source)
+    place = getattr(target, "store_path", None)
+    return target is source or (
+        place is not None and _at(place) == _at(getattr(source, "store_path", ""))
+    )
+
+
+def _at(store_path: Any) -> str:
+    return os.path.realpath(str(store_path).removeprefix("file://"))
 
 
 def _streamed(
