@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Marks the layers that are only there to be looked at, such as a preview or the curtain.
 DISPLAY_ONLY = "pesc_display_only"
+MARKER = "#ffc83d"  # the colour of our lines and outlines on the image
 
 
 def unwrap(proxy: Any) -> Any:
@@ -38,16 +39,31 @@ def is_psf(layer: Layer) -> bool:
     return "psf" in layer.name.lower()
 
 
+def truth_of(layer: Image) -> Any:
+    """The sharp image that a simulated layer was made from; None for any other."""
+    truth = (_metadata.find(layer.metadata, "simulation") or {}).get("truth")
+    return truth if getattr(truth, "shape", None) == full_data(layer).shape else None
+
+
 def full_data(layer: Image) -> Any:
     """The layer's array at full resolution, still lazy if it was."""
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def describe(layer: Image) -> io.Image:
+def sliceable(array: Any) -> Any:
+    """An array whose slices are views or lazy: a slice of a zarr array would be read at once."""
+    if isinstance(array, np.ndarray) or hasattr(array, "dask"):
+        return array
+    import dask.array as da
+
+    return da.from_array(array, chunks=getattr(array, "chunks", None) or "auto", name=False)
+
+
+def describe(layer: Image, axes: str | None = None) -> io.Image:
     """The layer's data with its axes, voxel size and optics, from its file where need be."""
     from ..io import layers
 
-    return layers.describe(layer)
+    return layers.describe(layer, axes)
 
 
 def geometry(layer: Layer) -> dict[str, Any]:
@@ -84,14 +100,16 @@ def shape_of(layer: Image) -> np.ndarray:
     return np.array(full_data(layer).shape[: layer.ndim])
 
 
-def derived(layer: Image, name: str, metadata: Mapping[str, Any]) -> dict[str, Any]:
+def derived(
+    layer: Image, name: str, metadata: Mapping[str, Any], axes: str | None = None
+) -> dict[str, Any]:
     """Keywords of `add_image` for an image of the same shape and intensity scale as `layer`."""
     from ..io import layers
 
     return {
         **geometry(layer),
         "name": name,
-        "metadata": {**metadata, "pesc_file": layers.carry(layer)},
+        "metadata": {**metadata, layers.CARRIED: layers.carry(layer, axes)},
         "rgb": layer.rgb,
         "multiscale": False,
         "colormap": layer.colormap,
@@ -154,3 +172,32 @@ def voxel_steps(layer: Layer) -> np.ndarray:
     origin = np.array(layer.data_to_world([0] * layer.ndim))
     ends = np.array([layer.data_to_world(step) for step in np.eye(layer.ndim)])
     return np.linalg.norm(ends - origin, axis=1)
+
+
+def discard(viewer: ViewerModel, layer: Layer | None) -> None:
+    """Remove one of our own layers, unless the user already has."""
+    if layer is not None and layer in viewer.layers:
+        viewer.layers.remove(layer)
+
+
+def add_quietly(viewer: ViewerModel, layer: Layer) -> None:
+    """Add a layer below any drawing that is on top, and leave the selection as it is."""
+    from napari.layers import Shapes
+
+    selected, place = set(viewer.layers.selection), len(viewer.layers)
+    while place and isinstance(viewer.layers[place - 1], Shapes):
+        place -= 1
+    viewer.layers.insert(place, layer)
+    viewer.layers.selection = selected
+
+
+def add_drawing(viewer: ViewerModel, image: Image | None, name: str, tool: str) -> Layer:
+    """An empty shapes layer over `image`, with the `tool` in the user's hand."""
+    place = {} if image is None else {**geometry(image), "ndim": image.ndim}
+    pixel = 1.0 if image is None else voxel_steps(image)[-1] * _ratio(viewer, image)[-1]
+    width = 2 / (viewer.scene.camera.zoom * pixel)  # two pixels of the screen
+    shapes = viewer.add_shapes(
+        name=name, edge_color=MARKER, edge_width=width, face_color="transparent", opacity=1, **place
+    )
+    shapes.mode = tool
+    return shapes

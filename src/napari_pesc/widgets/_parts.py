@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import html
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy
+from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog, QFrame, QScrollArea, QSizePolicy
 
 from .._errors import InputError
 from ._layers import is_image, unwrap
@@ -87,6 +89,18 @@ class StatusLine(Note):
         )
 
 
+def button(name: str, text: str, tooltip: str, action: Callable[[], Any]) -> PushButton:
+    widget = PushButton(name=name, text=text, tooltip=tooltip)
+    widget.changed.connect(action, max_args=0)
+    return widget
+
+
+def copy_text(text: str) -> None:
+    clipboard = QApplication.clipboard()
+    assert clipboard is not None
+    clipboard.setText(text)
+
+
 def narrow(box: ComboBox) -> ComboBox:
     """Keep a long entry from widening the dock."""
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
@@ -123,7 +137,11 @@ class Fold(Container):
 
     def expand(self, opened: bool = True) -> None:
         self._open = self.body.visible = opened
-        self.header.text = f"{'▾' if opened else '▸'} {self._title}"
+        self.retitle(self._title)
+
+    def retitle(self, title: str) -> None:
+        self._title = title
+        self.header.text = f"{'▾' if self._open else '▸'} {title}"
 
     def _toggle(self) -> None:
         self.expand(not self._open)
@@ -169,12 +187,12 @@ class LayerBox(ComboBox):
         narrow(self)
         events = self._layers.events
         for event in (events.inserted, events.removed, events.reordered, events.renamed):
-            event.connect(self._follow)
+            event.connect(self.refresh)
 
     def _entries(self, _: Any = None) -> list[tuple[str, Any]]:
         return self._extra + [(layer.name, layer) for layer in self._layers if self._accept(layer)]
 
-    def _follow(self, _: Any = None) -> None:
+    def refresh(self, _: Any = None) -> None:
         if not is_alive(self):
             return
         chosen, entries = self.value, self._entries()
@@ -195,3 +213,39 @@ def is_alive(widget: Widget) -> bool:
     except RuntimeError:
         return False
     return True
+
+
+class _HideFilter(QObject):
+    def __init__(self, parent: QObject, callback: Callable[[], None]) -> None:
+        super().__init__(parent)
+        self._callback = callback
+
+    def eventFilter(self, _: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.Hide and not event.spontaneous():  # not when minimised
+            self._callback()
+        return False
+
+
+def when_hidden(widget: Widget, callback: Callable[[], None]) -> None:
+    """Call back when the widget's dock is closed or hidden."""
+    widget.native.installEventFilter(_HideFilter(widget.native, callback))
+
+
+def later(widget: Widget, callback: Callable[[], None], milliseconds: int = 0) -> QTimer:
+    """A timer whose `start` calls back once, after the last of a burst. It dies with `widget`."""
+    timer = QTimer(widget.native)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(callback)
+    return timer
+
+
+def ask_path(widget: Widget, title: str, name: str, suffix: str) -> Path | None:
+    """Where to save. If the file exists, the user has agreed to replace it."""
+    stem = re.sub(r"[^\w.-]+", "_", name).strip("._") or "result"
+    dialog = QFileDialog(widget.native, title, stem + suffix, f"*{suffix}")
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    dialog.setDefaultSuffix(suffix.lstrip("."))
+    chosen = dialog.selectedFiles() if dialog.exec() else []
+    dialog.deleteLater()
+    return Path(chosen[0]) if chosen else None

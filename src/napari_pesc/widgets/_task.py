@@ -127,9 +127,9 @@ class Task(QObject):
 
     def _warn(self, warning: tuple) -> None:
         message, category = warning[:2]
-        if self._running and not self._running.cancelled.is_set():
-            if issubclass(category, UserWarning):
-                self._status.warn(str(message))
+        wanted = self._running is not None and not self._running.cancelled.is_set()
+        if wanted and issubclass(category, UserWarning):
+            self._status.warn(str(message))
 
     def _finish(self) -> None:
         if self._running is not None:

@@ -1,0 +1,24 @@
+"""Judging a result, with or without the truth. Everything the Compare widget shows, without Qt."""
+
+from ._export import as_python, to_csv
+from ._profile import Profile, line_profile
+from ._report import Report, assess, convergence, intensity_change, saturated_share
+from ._residual import residual, structure
+from ._spectrum import cutoff, noise_floor, radial_spectrum
+
+__all__ = [
+    "Profile",
+    "Report",
+    "as_python",
+    "assess",
+    "convergence",
+    "cutoff",
+    "intensity_change",
+    "line_profile",
+    "noise_floor",
+    "radial_spectrum",
+    "residual",
+    "saturated_share",
+    "structure",
+    "to_csv",
+]

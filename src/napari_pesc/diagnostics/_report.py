@@ -1,0 +1,245 @@
+"""The numbers that say whether a run worked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .. import metrics
+from ..stacks.result import Record, Result
+from ..stacks.source import Region, as_source, read, whole
+from ._residual import Fit, blocks, require_same_shape, structure
+
+_STRUCTURE_LIMIT = 2.0
+_SATURATED_LIMIT = 1e-3
+_SAMPLE_VOXELS = 2**19
+_SAMPLE_EFFORT = 4e7
+_SLAB_VOXELS = 2**22
+_CEILINGS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
+_TITLES = {
+    "intensity_change": ("Change in total intensity", 100, "%"),
+    "saturated": ("Saturated pixels", 100, "%"),
+    "residual_rms": ("Residual (noise is 1)", 1, ""),
+    "structure": ("Structure in the residual", 1, ""),
+    "isnr": ("ISNR", 1, "dB"),
+    "snr": ("SNR", 1, "dB"),
+    "psnr": ("PSNR", 1, "dB"),
+    "ssim": ("SSIM", 1, ""),
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `assess` found. A figure that needs a PSF or a truth is None without it.
+
+    Attributes
+    ----------
+    intensity_change, saturated : float
+        Shares, not per cent: see `intensity_change` and `saturated_share`.
+    residual_rms, structure : float
+        Of the `residual` of a sample of each channel, for the worst channel: see `structure`.
+    isnr, snr, psnr, ssim : float
+        Of the result against the truth.
+    """
+
+    intensity_change: float
+    saturated: float
+    residual_rms: float | None = None
+    structure: float | None = None
+    isnr: float | None = None
+    snr: float | None = None
+    psnr: float | None = None
+    ssim: float | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A plain sentence for each reason to distrust the result."""
+        found = []
+        if self.structure is not None and self.structure > _STRUCTURE_LIMIT:
+            found.append(
+                "The residual shows structure: blurred again, the result does not match the "
+                "image. The PSF may be too wide or the voxel size wrong, or the smoothing too "
+                "strong."
+            )
+        if self.saturated > _SATURATED_LIMIT:
+            found.append(
+                f"{100 * self.saturated:.2g}% of the pixels are saturated. "
+                "Do not measure intensities there."
+            )
+        return tuple(found)
+
+    def table(self) -> dict[str, list[Any]]:
+        """The columns quantity, value and unit, for `to_csv`."""
+        known = [(v, *_TITLES[name]) for name, v in vars(self).items() if v is not None]
+        return {
+            "quantity": [title for _, title, _, _ in known],
+            "value": [value * factor for value, _, factor, _ in known],
+            "unit": [unit for *_, unit in known],
+        }
+
+
+def assess(
+    observed: Any, restored: Any, psf: Any = None, *, truth: Any = None, **options: Any
+) -> Report:
+    """Judge a result.
+
+    Parameters
+    ----------
+    observed : array_like, shape (..., [Z,] [Y,] X)
+    restored : Result, or array_like of the same shape
+    psf, **options
+        As for `residual`. An array without a PSF gets no figures of the residual, and a
+        `Result` without one is taken as denoised.
+    truth : array_like of the same shape, optional
+
+    Examples
+    --------
+    >>> import napari_pesc as pesc
+    >>> truth = np.kron(np.random.default_rng(0).random((8, 8)), np.ones((8, 8)))
+    >>> psf = pesc.psf.gaussian(sigma=(1.5, 1.5))
+    >>> blurred = pesc.simulate(truth, psf, bsnr=30, rng=0).image
+    >>> report = assess(blurred, pesc.deconvolve(blurred, psf), psf, truth=truth)
+    >>> report.warnings, report.isnr > 1
+    ((), True)
+    """
+    is_run = isinstance(restored, Result)
+    before, after = as_source(observed), as_source(restored.image if is_run else restored, "result")
+    require_same_shape(before, after)
+    figures: dict[str, float] = {}
+    axes, offset, level = options.get("axes"), options.get("offset") or 0.0, None
+    if is_run or psf is not None:
+        fit = Fit(before, restored, psf, options)
+        axes, figures = fit.layout.axes, _residual_figures(fit)
+        calibrations = [job.calibration for job in fit.jobs.values()]
+        offset = [calibration.offset for calibration in calibrations]
+        level = min((c.saturation for c in calibrations if c.saturation is not None), default=None)
+    if truth is not None:
+        truth = as_source(truth, "truth")
+        require_same_shape(before, truth)
+        x, z, w = (read(array, whole(array.shape)) for array in (truth, before, after))
+        figures |= {"isnr": metrics.isnr(x, z, w), "snr": metrics.snr(x, w)}
+        figures |= {"psnr": metrics.psnr(x, w), "ssim": metrics.ssim(x, w, axes=axes)}
+    if axes and axes[-1] == "S" and before.shape[-1] == 4:  # alpha is no intensity
+        before, after = before[..., :3], after[..., :3]
+    change = intensity_change(before, after, float(np.mean(offset)))
+    return Report(change, saturated_share(before, level), **figures)
+
+
+def _residual_figures(fit: Fit) -> dict[str, float]:
+    samples = [fit.residual(_sample(fit, channel), _SAMPLE_EFFORT) for channel in fit.jobs]
+    samples = [sample for sample in samples if np.isfinite(sample).any()]
+    if not samples:
+        return {}
+    return {
+        "residual_rms": max(math.sqrt(np.nanmean(np.square(s, dtype=float))) for s in samples),
+        "structure": max(map(structure, samples)),
+    }
+
+
+def _sample(fit: Fit, channel: tuple[int, ...]) -> Region:
+    """The part of a channel's middle frame with the most contrast, out of a few."""
+    at = dict(zip(fit.layout.channel_axes, channel, strict=True))
+    starts = []
+    block = fit.block_shape(_SAMPLE_VOXELS)
+    for axis, (n, size) in enumerate(zip(fit.layout.shape, block, strict=True)):
+        shares = (0.5, 0.15, 0.85) if axis in fit.layout.frame_axes and n > 1.5 * size else (0.5,)
+        starts.append([at.get(axis, int(share * (n - size))) for share in shares])
+    regions = [
+        tuple(slice(start, start + size) for start, size in zip(corner, block, strict=True))
+        for corner in product(*starts)
+    ]
+
+    def contrast(region: Region) -> float:
+        pixels = read(fit.observed, region).ravel()[::7].astype(float)
+        pixels = pixels[np.isfinite(pixels)]
+        return float(pixels.std()) if pixels.size else 0.0
+
+    return max(regions, key=contrast)
+
+
+def _slabs(*images: Any) -> Iterator[list[np.ndarray]]:
+    """The same part of each image, in turn, so that a lazy one is never read whole."""
+    block, room = [], _SLAB_VOXELS
+    for n in reversed(images[0].shape):
+        block.insert(0, max(1, min(n, room)))
+        room //= n
+    for region in blocks(images[0].shape, tuple(block)):
+        yield [read(image, region) for image in images]
+
+
+def intensity_change(observed: Any, restored: Any, offset: float = 0.0) -> float:
+    """The change of the total intensity above `offset`, as a share of what it was.
+
+    Light that crosses the frame's borders changes it, most of all in a thin widefield stack.
+    Signed data are measured against the sum of their magnitudes.
+
+    Examples
+    --------
+    >>> intensity_change(np.full((4, 4), 110), np.full((4, 4), 111), offset=100)
+    0.1
+    """
+    images = as_source(observed), as_source(restored, "result")
+    require_same_shape(*images)
+    change = total = magnitude = 0.0
+    for before, after in _slabs(*images):
+        known = np.isfinite(before) & np.isfinite(after)
+        above = before[known].astype(float) - offset
+        change += float(np.sum(after[known].astype(float) - offset - above))
+        total, magnitude = total + float(above.sum()), magnitude + float(np.abs(above).sum())
+    return change / (total if total > magnitude / 2 else magnitude) if magnitude else math.nan
+
+
+def saturated_share(image: Any, level: float | None = None) -> float:
+    """The share of pixels at or above the detector's ceiling.
+
+    Parameters
+    ----------
+    image : array_like
+    level : float, optional
+        By default the image's maximum, if several pixels have it and it is the ceiling of a
+        usual bit depth, such as 255 or 4095.
+
+    Examples
+    --------
+    >>> saturated_share(np.array([7, 300, 4095, 4095]))
+    0.5
+    """
+    source = as_source(image)
+    top, count = -math.inf, 0
+    for (pixels,) in _slabs(source):
+        pixels = pixels[np.isfinite(pixels)]
+        if level is None and pixels.size and pixels.max() > top:
+            top, count = float(pixels.max()), 0
+        count += int(np.count_nonzero(pixels >= np.float64(top if level is None else level)))
+    if level is None and (top not in _CEILINGS or count < 2):
+        return 0.0
+    return count / math.prod(source.shape)
+
+
+def convergence(history: Sequence[Record]) -> dict[str, np.ndarray]:
+    """The columns iteration, misfit and cost of a run, as means over its frames and tiles.
+
+    A frame that has stopped keeps its last values in the mean.
+
+    Examples
+    --------
+    >>> import napari_pesc as pesc
+    >>> image = np.random.default_rng(0).poisson(50, (2, 32, 32))
+    >>> history = pesc.deconvolve(image, np.ones((3, 3)), max_iterations=2).history
+    >>> convergence(history)["iteration"]
+    array([1, 2])
+    """
+    curves: dict[int, list[tuple[float, float]]] = {}
+    for record in history:
+        curves.setdefault(record.block, []).append((record.misfit, record.cost))
+    length = max(map(len, curves.values()), default=0)
+    total = np.zeros((length, 2))
+    for curve in curves.values():
+        total += curve + curve[-1:] * (length - len(curve))
+    misfit, cost = total.T / max(1, len(curves))
+    return {"iteration": np.arange(1, length + 1), "misfit": misfit, "cost": cost}

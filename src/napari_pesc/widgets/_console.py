@@ -1,0 +1,78 @@
+"""The Deconvolve widget as one call."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, PescWarning
+
+if TYPE_CHECKING:
+    from napari.layers import Image
+
+
+def deconvolve_layer(
+    image: Image,
+    psf: Any,
+    *,
+    clean_psf: bool = True,
+    stop_after: int | None = None,
+    **options: Any,
+) -> Image:
+    """Deconvolve a napari layer, as the widget does. Add the result with ``viewer.add_layer``.
+
+    Parameters
+    ----------
+    image : Image layer
+        Its axes and voxel size are read from the layer and from its file.
+    psf : Image layer, array, list with one of these for each channel, "auto" or None
+        A layer with another voxel size is resampled. "auto" models a PSF for each channel from
+        the optics in the image's file. None denoises.
+    clean_psf : bool
+        Whether a PSF layer that looks measured is cleaned and centred, which a warning reports.
+    stop_after : int, optional
+        End after this many steps of `iterate`, as the widget's Stop button does.
+    **options
+        As for `deconvolve`, with `spacing` and `psf_spacing` in micrometres.
+
+    Returns
+    -------
+    Image layer
+        With the source's shape, geometry, units, axis labels and colormap, and the run's
+        settings in ``metadata["pesc"]``. It is lazy if the source is both lazy and large.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_pesc as pesc
+    >>> from napari.layers import Image
+    >>> cells = Image(np.random.default_rng(0).poisson(50, (32, 32)), name="cells", scale=(2, 2))
+    >>> result = pesc.deconvolve_layer(cells, Image(np.ones((3, 3))))
+    >>> result.name, result.scale.tolist()
+    ('cells deconvolved', [2.0, 2.0])
+    """
+    from .. import stacks
+    from ._job import Job, Update
+    from ._layers import unwrap
+    from ._result_layer import ResultLayer
+
+    if stop_after is not None and (not isinstance(stop_after, int) or stop_after < 1):
+        raise InputError(f"stop_after is {stop_after!r}. Give a whole number, at least 1.")
+    image, psf = unwrap(image), unwrap(psf)
+    job = Job(image, psf, clean_psf=clean_psf, **options)
+    if job.prepared.notice:
+        notice = f"{job.prepared.notice} Give clean_psf=False to use it as it is."
+        warnings.warn(notice, PescWarning, stacklevel=2)
+    shown = ResultLayer(job, image, psf)
+    if job.is_large and stop_after is None:
+        result = stacks.deconvolve(job.image.data, job.kernel, **job.options)
+        shown.show(Update(1.0, list(result.history), result=result), last=True)
+    else:
+        updates = job.updates(live=False, stop_after=stop_after)
+        try:
+            while True:
+                shown.show(next(updates))
+        except StopIteration as end:
+            shown.show(end.value, last=True)
+    assert shown.layer is not None
+    return shown.layer

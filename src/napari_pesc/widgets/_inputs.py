@@ -1,0 +1,216 @@
+"""The Deconvolve widget's image, PSF and axes, and a note on how they are read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, LineEdit
+from psygnal import Signal
+
+from .. import _metadata
+from .._errors import InputError
+from . import _layers
+from ._options import Options
+from ._parts import LayerBox, Note, StatusLine, form, is_alive
+from ._psf_source import AUTO, PsfSource
+from ._task import Task
+
+if TYPE_CHECKING:
+    from napari.components import ViewerModel
+
+    from .. import io
+
+UNCHOSEN, NONE = "unchosen", "none"
+
+
+class Inputs:
+    """Presets itself from the layers, and follows the PSFs and simulations that are added."""
+
+    changed = Signal()
+
+    def __init__(self, viewer: ViewerModel, options: Options) -> None:
+        self._viewer, self._options = viewer, options
+        self.image = LayerBox(viewer, name="image", label="Image", tooltip="The layer to deblur.")
+        self.psf = LayerBox(
+            viewer,
+            extra=[
+                ("choose…", UNCHOSEN),
+                ("none (denoise only)", NONE),
+                ("from the file's optics", AUTO),
+            ],
+            name="psf",
+            label="PSF",
+            tooltip="The image of a single point. Make one with Make PSF, or open a measured one.",
+        )
+        self.axes = LineEdit(
+            name="axes",
+            label="Axes",
+            tooltip="A letter for each axis. The PSF acts on Z (depth), Y and X. "
+            "T (time), C (channel) and S (colour) are taken one by one.",
+        )
+        self.clean = CheckBox(
+            name="clean_psf",
+            text="Clean the PSF, which looks measured",
+            value=True,
+            tooltip="Remove the camera's offset and the noise, and centre the bead. "
+            "Untick this to use the PSF exactly as it is.",
+        )
+        self.note = Note(name="reading")
+        self.note.enabled = False  # the theme's muted text
+        self.form = form(
+            [form([self.image, self.psf, self.axes]), self.note, self.clean], labels=False
+        )
+        self._quiet = StatusLine()  # a PSF that cannot be read is reported by the run
+        self.task = Task(self._quiet)
+        self._preset()
+        self.image.changed.connect(self._read_image)
+        self.psf.changed.connect(self._read_psf)
+        self.axes.changed.connect(self._describe)
+        self.clean.changed.connect(self._describe)
+        options.changed.connect(self._describe)
+        viewer.layers.events.inserted.connect(self._offer, position="last")
+        self._read_image()
+
+    def arguments(self) -> tuple[Any, Any, dict[str, Any]]:
+        """The image, the PSF and the keywords for `deconvolve_layer`."""
+        if self.image.value is None:
+            raise InputError("There is no image. Open one, or try File > Open Sample.")
+        if self.psf.value == UNCHOSEN:
+            raise InputError("Choose a PSF. Make PSF builds one from your optics or from beads.")
+        options = self._options.values() | {"axes": self.axes.value.strip() or None}
+        return self.image.value, self._psf(), options | {"clean_psf": self.clean.value}
+
+    def _psf(self) -> Any:
+        return None if self.psf.value in (NONE, UNCHOSEN) else self.psf.value
+
+    def _preset(self) -> None:
+        """The selected image, or else the topmost, and the PSF that goes with it."""
+        layers = self._viewer.layers
+        images = [layer for layer in layers if _layers.is_image(layer)]
+        psfs = [layer for layer in images if _layers.is_psf(layer)]
+        sources = [x for x in images if x not in psfs and not _metadata.find(x.metadata, "result")]
+        if psfs:
+            self.psf.value = psfs[-1]
+        if sources:
+            active = layers.selection.active
+            self.image.value = active if active in sources else sources[-1]
+            self._pair(self.image.value)
+
+    def _pair(self, image: Any) -> None:
+        name = (_metadata.find(image.metadata, "simulation") or {}).get("psf")
+        for layer in self._viewer.layers:
+            if layer.name == name and _layers.is_image(layer):
+                self.psf.value = layer
+
+    def _offer(self, event: Any) -> None:
+        layer = event.value
+        if not is_alive(self.form) or not _layers.is_image(layer):
+            return
+        self.image.refresh()
+        self.psf.refresh()
+        if _metadata.find(layer.metadata, "simulation"):
+            self.image.value = layer
+            self._pair(layer)
+        elif _layers.is_psf(layer):
+            if _metadata.find(layer.metadata) or self.psf.value == UNCHOSEN:
+                self.psf.value = layer
+        elif _layers.is_psf(self.image.value):
+            self.image.value = layer
+
+    def _read_image(self) -> None:
+        layer = self.image.value
+        with self.axes.changed.blocked():
+            self.axes.value = "" if layer is None else _layers.describe(layer).axes
+        self.axes.visible = len(self.axes.value) > 2
+        # A size typed for one image must not be applied to the next.
+        self._options.spacing.value = ""
+        if layer is not None:
+            for name in ("scale", "units", "affine"):
+                getattr(layer.events, name).connect(self._on_calibration)
+            layer.events.axis_labels.connect(self._on_labels)
+            layer.events.data.connect(self._on_data)
+        self._read_psf(new=False)
+
+    def _on_calibration(self, event: Any) -> None:
+        if is_alive(self.form) and event.source is self.image.value:
+            self._describe()
+
+    def _on_labels(self, event: Any) -> None:
+        if is_alive(self.form) and event.source is self.image.value:
+            self.axes.value = _layers.describe(event.source).axes
+
+    def _on_data(self, event: Any) -> None:
+        if is_alive(self.form) and event.source is self.image.value:
+            if len(self.axes.value.strip()) != len(_layers.full_data(event.source).shape):
+                self._read_image()
+            self._describe()
+
+    def _read_psf(self, _: Any = None, new: bool = True) -> None:
+        self.clean.visible = False
+        if new:
+            self.clean.value, self._options.psf_spacing.value = True, ""
+        self.task.cancel()
+        if self.image.value is not None and _layers.is_image(self.psf.value):
+            source = PsfSource.of(self.psf.value, _layers.describe(self.image.value))
+            if source.raw:
+                self.task.start(source.looks_measured, self._offer_cleaning)
+        self._describe()
+
+    def _offer_cleaning(self, measured: bool) -> None:
+        self.clean.visible = measured
+
+    def _describe(self) -> None:
+        try:
+            self.note.value = self._reading()
+        except InputError as error:
+            self.note.value = str(error)
+        self.note.visible = bool(self.note.value)
+        self.changed.emit()
+
+    def _reading(self) -> str:
+        if self.image.value is None:
+            return ""
+        axes = self.axes.value.strip().upper()
+        image = _layers.describe(self.image.value)
+        if axes not in ("", image.axes):
+            image = _layers.describe(self.image.value, axes)
+        source = PsfSource.of(self._psf(), image)
+        own = [image.spacing_um[axis] for axis, letter in enumerate(image.axes) if letter in "ZYX"]
+        self._options.spacing.native.setPlaceholderText(_typed(own) or "unknown")
+        self._options.psf_spacing.native.setPlaceholderText(
+            _typed(source.sizes) or "as the image's"
+        )
+        values = self._options.values()
+        sizes = source.voxel_sizes(image, values.get("spacing"), values.get("psf_spacing"))
+        notes = [_shape(image) + "."]
+        if any(own) or "spacing" in values:
+            given = values.get("spacing", own)
+            notes.append(f"Voxel {_lengths(given if np.ndim(given) else [given])}.")
+        if "psf_spacing" in sizes:
+            notes.append(f"The PSF is resampled from {_lengths(sizes['psf_spacing'])}.")
+        elif source.raw and any(own) != any(source.sizes) and "psf_spacing" not in values:
+            notes.append("The PSF is taken to have the image's voxel size.")
+        guess = "The axes are a guess: check them."
+        return " ".join(notes + [guess if n.startswith("The axes ") else n for n in image.assumed])
+
+
+def _shape(image: io.Image) -> str:
+    nouns = {"T": "time points", "C": "channels", "Z": "planes", "S": "colours"}
+    parts = [
+        f"{n} {nouns.get(letter, 'frames')}"
+        for letter, n in image.sizes.items()
+        if n > 1 and letter not in "YX"
+    ]
+    plane = " × ".join(str(n) for letter, n in image.sizes.items() if letter in "YX")
+    return f"{', '.join(parts)} of {plane}" if parts else f"{plane} pixels"
+
+
+def _typed(sizes: Sequence[float | None]) -> str:
+    return "  ".join("?" if s is None else f"{s:.4g}" for s in sizes) if any(sizes) else ""
+
+
+def _lengths(sizes: Sequence[float | None]) -> str:
+    unit, factor = ("mm", 1e-3) if min(filter(None, sizes)) >= 100 else ("µm", 1)
+    return " × ".join("?" if s is None else f"{s * factor:.3g}" for s in sizes) + f" {unit}"
