@@ -1,12 +1,13 @@
 """Deconvolution by projections onto the epigraph set of a convex cost (PESC)."""
 
-from . import io, psf, stacks
+from . import diagnostics, io, psf, stacks
 from ._errors import InputError, PescWarning
 from ._version import __version__
 from .metrics import bsnr, isnr, psnr, snr, ssim
 from .simulate import Simulation, simulate
 from .solver.noise import CameraNoise, GaussianNoise, RicianNoise
 from .stacks import Result, Step, deconvolve, denoise, iterate
+from .widgets._console import deconvolve_layer
 
 __all__ = [
     "CameraNoise",
@@ -20,7 +21,9 @@ __all__ = [
     "__version__",
     "bsnr",
     "deconvolve",
+    "deconvolve_layer",
     "denoise",
+    "diagnostics",
     "io",
     "isnr",
     "iterate",

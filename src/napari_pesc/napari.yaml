@@ -3,6 +3,12 @@ display_name: PESC deconvolution
 categories: [Image Processing]
 contributions:
   commands:
+    - id: napari-pesc.deconvolve
+      title: Deconvolve (PESC)
+      python_name: napari_pesc.widgets.deconvolve:Deconvolve
+    - id: napari-pesc.compare
+      title: Compare before and after
+      python_name: napari_pesc.widgets.compare:Compare
     - id: napari-pesc.sample_photo
       title: Blurred photo (2-D)
       python_name: napari_pesc._samples:photo
@@ -51,3 +57,13 @@ contributions:
       display_name: NIfTI
       layer_types: [image]
       filename_extensions: [".nii.gz", ".nii"]
+  widgets:
+    - command: napari-pesc.deconvolve
+      display_name: Deconvolve
+    - command: napari-pesc.compare
+      display_name: Compare
+  menus:
+    napari/layers/visualize:
+      - command: napari-pesc.compare
+    napari/layers/filter:
+      - command: napari-pesc.deconvolve
