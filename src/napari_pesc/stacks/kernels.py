@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from ..psf import resample
 from .doubts import doubt
 from .layout import Layout
 from .options import Options
@@ -80,8 +81,6 @@ def _resampled(
             f"The PSF's voxel size {current} is far from the image's, {wanted}. "
             "Give spacing and psf_spacing in the same unit."
         )
-    from ..psf import resample
-
     return resample(kernel, current, wanted)
 
 

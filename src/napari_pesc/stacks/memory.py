@@ -11,6 +11,7 @@ _CGROUP_FILES = [
     ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
 ]
 _INTERPRETER = 350_000_000  # Python with numba, dask and zarr loaded, and the allocator's slack
+_ALWAYS_FOR_ARRAYS = 100_000_000  # a limit too small to hold Python can only mean the arrays
 
 
 def cores() -> int:
@@ -33,12 +34,14 @@ def available_memory() -> int:
 
 def for_arrays(limit: int) -> int:
     """The part of a limit that is left once the interpreter has its share."""
-    return limit - min(_INTERPRETER, int(0.35 * limit))
+    return max(limit - _INTERPRETER, min(limit * 4 // 5, _ALWAYS_FOR_ARRAYS))
 
 
 def limit_for(array_bytes: int) -> int:
     """The least limit that leaves this much for arrays."""
-    return min(array_bytes + _INTERPRETER, int(array_bytes / 0.65) + 2)
+    if array_bytes <= _ALWAYS_FOR_ARRAYS:
+        return -(-array_bytes * 5 // 4)
+    return array_bytes + _INTERPRETER
 
 
 def format_bytes(count: float) -> str:

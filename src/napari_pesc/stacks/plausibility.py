@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from ..psf._recognise import sits_on_offset
 from .doubts import doubt
 from .source import read, whole
 
@@ -33,10 +34,10 @@ def check_plausible(psf: np.ndarray, image: Any, frame_size: int, name: str = "P
             f"The {name} is as large as the image and is not one compact spot. Check that it is "
             "the PSF. From a field of beads, make one with pesc.psf.from_beads."
         )
-    elif (share := _share_of_pedestal(psf)) > 0.15:
+    elif sits_on_offset(psf):
         doubt(
-            f"The {name} sits on an offset, which holds {min(share, 1):.0%} of its light and will "
-            "be taken for blur. Remove it with pesc.psf.prepare."
+            f"The {name} sits on an offset, which will be taken for blur and spoil the result. "
+            "Remove it first: pesc.psf.prepare(psf).psf."
         )
 
 
@@ -64,25 +65,3 @@ def _wraps_around(psf: np.ndarray) -> bool:
     # A one-sided trail may start in a corner too, but does not go on at the opposite borders.
     opposite = [psf[tuple(-(a == axis) for a in range(psf.ndim))] for axis in range(psf.ndim)]
     return min(opposite) > 0.1 * peak > 10 * abs(psf[tuple(n // 2 for n in psf.shape)])
-
-
-def _share_of_pedestal(psf: np.ndarray) -> float:
-    """The share of the light in a level floor, judged in the focal plane where true haze is least.
-
-    The tails of a true PSF keep falling towards the rim; an offset does not.
-    """
-    plane = psf
-    if psf.ndim == 3:
-        axis = int(np.argmin(psf.shape))
-        plane = psf.take(np.unravel_index(psf.argmax(), psf.shape)[axis], axis)
-    if min(plane.shape) < 7:
-        return 0.0
-    depth = np.full(plane.shape, np.inf)
-    for index, n in zip(np.ix_(*map(np.arange, plane.shape)), plane.shape, strict=True):
-        depth = np.minimum(depth, np.minimum(index, n - 1 - index) / max(n // 8, 1))
-    rim = plane[depth < 1]
-    floor, inner = np.median(rim), np.median(plane[(depth >= 1) & (depth < 2)])
-    level = 0 < floor < plane.max() / 1.5 and abs(inner - floor) < 0.15 * floor
-    if not level or np.quantile(rim, 0.25) < 0.5 * floor:
-        return 0.0
-    return float(floor / psf.mean())
