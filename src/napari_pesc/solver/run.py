@@ -9,14 +9,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .methods import pesc
+from .methods import choice
 from .noise import GaussianNoise
 from .problem import Calibration, Iterate, Problem, Settings
 from .spectrum import Spectrum
 
-METHODS: dict[str, Callable[[Problem], Iterator[Iterate]]] = {
-    "pesc": pesc.run,
-}
+METHODS: dict[str, Callable[[Problem], Iterator[Iterate]]] = choice.METHODS
 
 
 def calibrate(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) -> Calibration:
@@ -28,7 +26,26 @@ def calibrate(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings
         noise = GaussianNoise(float(np.median(rough)) / 0.6745 / math.sqrt(6) or 1.0)
     sigma = math.sqrt(np.nanmean(noise.variance(samples[0])))
     offset = settings.offset or 0.0
-    return Calibration(noise, offset, False, None, sigma, Spectrum(1.0, 1.0), "l2", 0.01)
+    calibration = Calibration(
+        noise, offset, bool(settings.nonnegative), None, sigma, Spectrum(1.0, 1.0), "l2", 0.01
+    )
+    if choice.is_adaptive(settings):
+        return calibration
+    cost, level = choice.cost_and_level([_problem(s, psf, settings, calibration) for s in samples])
+    return replace(calibration, cost=cost, level=level)
+
+
+def _problem(
+    frame: np.ndarray, psf: np.ndarray, settings: Settings, calibration: Calibration
+) -> Problem:
+    observed = ((frame.astype(float) - calibration.offset) / calibration.sigma).astype(np.float32)
+    measured = np.isfinite(observed)
+    observed = np.where(
+        measured, observed, ndimage.median_filter(np.where(measured, observed, 0), 3)
+    )
+    spacing = settings.spacing or (1.0,) * frame.ndim
+    spacing = tuple(s / min(spacing) for s in spacing)
+    return Problem(observed, measured.astype(np.float32), psf, spacing, settings, calibration)
 
 
 def restore(
@@ -39,14 +56,7 @@ def restore(
     There is at least one. Their images are new arrays: float64 for float64, else float32.
     """
     dtype = np.float64 if frame.dtype.kind == "f" and frame.itemsize >= 8 else np.float32
-    observed = ((frame.astype(float) - calibration.offset) / calibration.sigma).astype(np.float32)
-    measured = np.isfinite(observed)
-    observed = np.where(
-        measured, observed, ndimage.median_filter(np.where(measured, observed, 0), 3)
-    )
-    spacing = settings.spacing or (1.0,) * frame.ndim
-    spacing = tuple(s / min(spacing) for s in spacing)
-    problem = Problem(observed, measured.astype(np.float32), psf, spacing, settings, calibration)
+    problem = _problem(frame, psf, settings, calibration)
     for state in METHODS[settings.method](problem):
 
         def image(state: Iterate = state) -> np.ndarray:

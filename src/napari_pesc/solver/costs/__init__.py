@@ -18,8 +18,8 @@ COSTS: dict[str, Cost] = {
     "tv-anisotropic": AnisotropicTotalVariation(),
     "fv": FilteredVariation(),
     "l1": L1(smoothness=1),
-    "l2": L2(smoothness=30),
-    "entropy": Entropy(smoothness=3),
+    "l2": L2(smoothness=10),
+    "entropy": Entropy(smoothness=1),
 }
 
 

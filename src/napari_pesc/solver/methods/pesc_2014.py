@@ -1,0 +1,112 @@
+"""Algorithm 1 of the paper: sweeps over the hyperplanes, each followed by the epigraph.
+
+It needs the number of rounds K, so its level is one over that number.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import islice, pairwise
+
+import numpy as np
+
+from ..._errors import InputError, PescWarning
+from ..costs import Cost, resolve
+from ..epigraph import Epigraph
+from ..problem import Iterate, Problem, Settings
+from ..sets import LevelSet
+from ._grid import Grid
+from ._risk import best_count, typical_crop
+
+MAX_ROUNDS = 100
+
+
+def run(problem: Problem) -> Iterator[Iterate]:
+    grid, settings = Grid(problem), problem.settings
+    planned = max(1, round(1 / problem.calibration.level / settings.strength))
+    if problem.observed.size * problem.psf.size > 5e10:
+        warnings.warn(
+            "pesc-2014 visits the whole PSF for each pixel, so one round on this image will take "
+            'a minute or more. Crop the image or the PSF, or use method="pesc".',
+            PescWarning,
+            stacklevel=2,
+        )
+    limit = min(planned, settings.max_iterations or 10 * MAX_ROUNDS)
+    for k, ((previous, _), (scene, cost)) in enumerate(islice(pairwise(rounds(grid)), limit), 1):
+        misfit, change = grid.misfit(grid.blur.forward(scene)), grid.change(scene, previous)
+        yield Iterate(scene[grid.frame].copy, misfit, cost, change, k / limit, k == planned)
+
+
+def cost_of(settings: Settings) -> str | Cost:
+    return "tv-anisotropic" if settings.cost == "auto" else settings.cost
+
+
+def rounds(grid: Grid) -> Iterator[tuple[np.ndarray, float]]:
+    """The scene and its cost for each pixel, from v = z on."""
+    problem, settings = grid.problem, grid.problem.settings
+    cost = resolve(cost_of(settings))
+    epigraph = Epigraph(cost, spacing=problem.spacing, boundary=settings.boundary)
+    sweeps = Sweeps(grid)
+    v = sweeps.from_grid(grid.start())
+    while True:
+        yield sweeps.to_grid(v), epigraph.height(v) / problem.observed.size
+        sweeps.project(v)
+        # One supporting hyperplane: further ones undo its smoothing, and the rounds diverge.
+        v = LevelSet().project(epigraph.project_by_hyperplanes(v, max_steps=1).point).w
+        if settings.nonnegative:
+            np.maximum(v, 0, out=v)
+
+
+class Sweeps:
+    """The sets C_i of all measured pixels, on the scene that can send light into the frame."""
+
+    def __init__(self, grid: Grid) -> None:
+        problem, psf = grid.problem, grid.problem.psf
+        if psf.ndim > 3:
+            raise InputError('pesc-2014 takes a PSF of up to three axes. Use method="pesc".')
+        self._grid_shape, shape = grid.shape, problem.observed.shape
+        # The scene starts where the first pixel's window does.
+        first = [k // 2 + 1 - k for k in psf.shape]
+        sizes = [len(inside) for inside in grid.scene] if grid.scene else shape
+        self._index = np.ix_(
+            *[(a + np.arange(n)) % m for a, n, m in zip(first, sizes, grid.shape, strict=True)]
+        )
+        # A PSF that is larger than a periodic image wraps onto itself.
+        normal = np.zeros(np.minimum(psf.shape, sizes))
+        folded = [np.arange(k) % n for k, n in zip(psf.shape, sizes, strict=True)]
+        np.add.at(normal, np.ix_(*folded), np.flip(psf))
+        sigma = 1 / np.sqrt(np.where(grid.measured, problem.precision, 1))
+        epsilon = np.where(grid.measured, problem.settings.slab * sigma, -1)
+        self._sets = [
+            _three_axes(np.array(a, float, order="C")) for a in (problem.observed, epsilon, normal)
+        ]
+
+    def from_grid(self, scene: np.ndarray) -> np.ndarray:
+        return np.array(scene[self._index], np.float64, order="C")
+
+    def to_grid(self, v: np.ndarray) -> np.ndarray:
+        scene = np.zeros(self._grid_shape, np.float32)
+        scene[self._index] = v
+        return scene
+
+    def project(self, v: np.ndarray) -> None:
+        """One raster sweep, in place."""
+        from ._sweep import sweep
+
+        sweep(_three_axes(v), *self._sets)
+
+
+def _three_axes(array: np.ndarray) -> np.ndarray:
+    return array.reshape((1,) * (3 - array.ndim) + array.shape)
+
+
+def choose_level(problems: Sequence[Problem]) -> float:
+    """One over the number of rounds with the least estimated error."""
+    crop = typical_crop(problems, 256**2 if problems[0].observed.ndim < 3 else 24**3, faint=1e-3)
+
+    def blurred(problem: Problem) -> Iterator[np.ndarray]:
+        grid = Grid(problem)
+        return (grid.blur.forward(scene) for scene, _ in islice(rounds(grid), 1, None))
+
+    return 1 / best_count(blurred, crop, MAX_ROUNDS)
