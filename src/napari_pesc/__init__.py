@@ -1,6 +1,6 @@
 """Deconvolution by projections onto the epigraph set of a convex cost (PESC)."""
 
-from . import diagnostics, io, psf, stacks
+from . import costs, diagnostics, io, paper, psf, stacks
 from ._errors import InputError, PescWarning
 from ._version import __version__
 from .metrics import bsnr, isnr, psnr, snr, ssim
@@ -20,6 +20,7 @@ __all__ = [
     "Step",
     "__version__",
     "bsnr",
+    "costs",
     "deconvolve",
     "deconvolve_layer",
     "denoise",
@@ -27,6 +28,7 @@ __all__ = [
     "io",
     "isnr",
     "iterate",
+    "paper",
     "psf",
     "psnr",
     "simulate",
