@@ -58,6 +58,12 @@ def test_interleaved_channels_on_a_long_axis_get_a_warning(blurring, scene):
         pesc.deconvolve(np.stack([frame, 20 * frame] * 10), psf)
 
 
+def test_a_focus_series_is_not_mistaken_for_channels(blurring, scene):
+    frame, psf = scene((32, 32))[1:]
+    planes = frame * 3.0 ** -np.abs(np.arange(-6, 7))[:, None, None]
+    assert pesc.deconvolve(planes, psf).axes == "QYX"
+
+
 def test_samples_of_a_large_frame_are_bounded_and_ignore_the_limits(samples, rng):
     image = rng.normal(100, 1, (2400, 2400)).astype(np.float32)
     image[:600] += 500 * (np.arange(2400) // 40 % 2)

@@ -91,6 +91,7 @@ def test_time_is_not_blurred_for_want_of_a_z_axis():
 )
 def test_swapped_arguments(scene, psf):
     observed = scene((64, 64))[1]
+    observed[20, 30] = 60000  # a hot pixel is no spot
     with pytest.raises(pesc.InputError, match="swapped"):
         pesc.deconvolve(psf, observed)
 

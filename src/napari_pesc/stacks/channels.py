@@ -101,10 +101,10 @@ def _with_found_channels(request: Request) -> Layout:
         looks = [_look_along(request, axis, index) for index in indices]
         lost = any(not look.measured for look in looks)  # a dropped frame is no channel
         looks = [look for look in looks if look.noise or look.contrast]
-        jumps = sum(_differ(a, b) for a, b in pairwise(looks))
+        jumps = [_brightness(b) > _brightness(a) for a, b in pairwise(looks) if _differ(a, b)]
         if jumps and size <= _MOST_CHANNELS and not lost:
             letters[axis] = "C"
-        elif jumps > 1:
+        elif sum(a != b for a, b in pairwise(jumps)) > 1:  # a focus series turns only once
             doubt(
                 f"The frames along axis {axis} differ much in brightness or noise, yet share one "
                 "noise model and level. If they are channels, name that axis C in axes=; "
@@ -120,6 +120,10 @@ def _look_along(request: Request, axis: int, index: int) -> Look:
     starts[axis] = index
     region = tuple(slice(at, at + sizes.get(a, 1)) for a, at in enumerate(starts))
     return look_at(read_frame(request.source, layout, region))
+
+
+def _brightness(look: Look) -> float:
+    return look.floor + look.contrast + look.noise
 
 
 def _differ(a: Look, b: Look) -> bool:

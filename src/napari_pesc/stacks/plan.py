@@ -12,13 +12,14 @@ from .._errors import InputError
 from ..solver.run import bytes_needed
 from .memory import available_memory, for_arrays, format_bytes, limit_for
 from .request import Request
-from .source import Region, is_dask, shape_of, whole
+from .source import Region, is_dask, is_lazy, shape_of, whole
 from .tiling import Shape, Tiling, overlap_for
 
 _SURELY_FREE = 100_000_000  # bytes; a run that needs fewer does not ask the system
 _SMALL_BLOCK = 2**21  # voxels; up to here a block on each core beats all cores on one block
 _STORED_BLOCK = 2**20  # voxels; stored images are cut towards this size while that is cheap
 _CHEAP = 1.3
+_DECODED_AT_ONCE = 4  # chunks, by zarr's own threads
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def solver_bytes(request: Request, frame_shape: Shape, boundary: Any = "open") -
 def _chunk_bytes(source: Any) -> int:
     """A store is decoded a whole chunk at a time, however little of it is wanted."""
     chunk = source.chunksize if is_dask(source) else getattr(source, "chunks", None)
-    return math.prod(chunk) * source.dtype.itemsize if chunk else 0
+    at_once = min(getattr(source, "nchunks", 1), _DECODED_AT_ONCE)
+    return at_once * math.prod(chunk) * source.dtype.itemsize if chunk else 0
 
 
 def make_plan(request: Request, results_held: int, region: Region | None = None) -> Plan:
@@ -78,7 +80,7 @@ def make_plan(request: Request, results_held: int, region: Region | None = None)
         limit = min(options.memory or free, free)
     spare = for_arrays(limit) - held
     if options.tile is None:
-        tiling = _fitted(tiling, needs, spare, stored=not results_held)
+        tiling = _fitted(tiling, needs, spare, stored=not results_held or is_lazy(request.source))
     if needs(tiling) > spare:
         raise InputError(_refusal(request, tiling, needs(tiling), held, limit))
     lanes = 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,10 @@ def _could_be_kernel(array: np.ndarray) -> bool:
     for part in (array, odd):
         if np.linalg.norm(part - np.flip(part)) <= 0.02 * np.linalg.norm(part - part.min()):
             return True
+    neighbours = (np.roll(array, step, axis) for axis in range(array.ndim) for step in (1, -1))
+    smooth = np.minimum(array, reduce(np.maximum, neighbours))  # so that no hot pixel is the spot
     floor = np.median(array)
+    array = smooth if smooth.max() > floor else array
     bright = np.nonzero(array >= floor + 0.4 * (array.max() - floor))
     spans = [(np.ptp(where) + 1) / n for where, n in zip(bright, array.shape, strict=True)]
     return sorted(spans)[:2][-1] <= 0.4  # a third axis may be short, and so filled

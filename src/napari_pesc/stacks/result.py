@@ -13,7 +13,7 @@ from ..solver.noise import Noise
 from ..solver.problem import Calibration
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Record:
     """One iteration of one block: a frame (a channel at a time point), or a tile of it."""
 

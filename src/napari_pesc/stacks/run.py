@@ -11,6 +11,7 @@ from .channels import calibrate_channels
 from .doubts import doubt
 from .plan import Plan
 from .result import Result
+from .source import shape_of
 
 
 class Run:
@@ -29,6 +30,8 @@ class Run:
         """From the reports of the blocks that have started, in order; None for a lazy image."""
         done = list(reports or ())
         converged = len(done) == len(self.blocks) and all(report.converged for report in done)
+        tiling = self.plan.tiling
+        tiled = tiling.tile != tiling.layout.of_frame(shape_of(self.plan.region))
         return Result(
             image=image,
             history=tuple(record for report in done for record in report.history),
@@ -38,7 +41,7 @@ class Run:
             seconds=self.seconds,
             unmeasured=sum(report.unmeasured for report in done),
             axes=self.channels.layout.axes,
-            tile=self.plan.tiling.block_shape if self.plan.tiling.tiled else None,
+            tile=tiling.block_shape if tiled else None,
         )
 
 
