@@ -87,6 +87,11 @@ def test_what_cannot_fit_is_refused_with_figures(image, psf, options, words):
         pesc.deconvolve(image, psf, **options)
 
 
+def test_a_stored_image_of_absurd_size_is_refused():
+    with pytest.raises(pesc.InputError, match="in parts"):
+        stacks.estimate(huge(10**6, 10**6, 10**4), np.ones((3, 3, 3)), stored=True)
+
+
 def test_a_containers_limit_counts(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "_CGROUP", tmp_path)
     (tmp_path / "memory.stat").write_text("anon 1000\nfile 7000\n")

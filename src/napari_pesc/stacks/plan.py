@@ -19,6 +19,7 @@ _SURELY_FREE = 100_000_000  # bytes; a run that needs fewer does not ask the sys
 _SMALL_BLOCK = 2**21  # voxels; up to here a block on each core beats all cores on one block
 _STORED_BLOCK = 2**20  # voxels; stored images are cut towards this size while that is cheap
 _CHEAP = 1.3
+_MOST_BLOCKS = 1_000_000  # each takes some kilobytes of graph and history
 _DECODED_AT_ONCE = 4  # chunks, by zarr's own threads
 
 
@@ -83,9 +84,16 @@ def make_plan(request: Request, results_held: int, region: Region | None = None)
         tiling = _fitted(tiling, needs, spare, stored=not results_held or is_lazy(request.source))
     if needs(tiling) > spare:
         raise InputError(_refusal(request, tiling, needs(tiling), held, limit))
+    sizes = zip(shape_of(region), tiling.block_shape, strict=True)
+    blocks = math.prod(-(-n // length) for n, length in sizes)
+    if blocks > _MOST_BLOCKS:
+        raise InputError(
+            f"The image of shape {layout.shape} makes {blocks:,} blocks of {tiling.block_shape}, "
+            f"and one run can keep track of {_MOST_BLOCKS:,}. Restore it in parts, or allow "
+            "larger tiles."
+        )
     lanes = 1
     if math.prod(tiling.window_shape) <= _SMALL_BLOCK:
-        blocks = math.prod(len(parts) for parts in tiling.cores(region))
         lanes = min(request.workers, blocks, spare // needs(tiling))
     return Plan(request, region, tiling, lanes, needs(tiling), held, limit)
 
