@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -72,7 +73,7 @@ def simulate(
         The scene goes on outside the frame as its mirror image, or wraps round as in the paper.
     axes : str, optional
         A letter for each axis, such as ``"TCZYX"``, with ``S`` for colour; alpha is left alone.
-        By default the PSF acts on the last axes.
+        By default the PSF acts on the last axes, but for a last one of up to four colours.
     rng : int or numpy.random.Generator, optional
         The seed of the noise.
 
@@ -98,7 +99,7 @@ def simulate(
     except (TypeError, ValueError):
         raise InputError(f"The seed is {rng!r}. Give a whole number, zero or more.") from None
     source = _scene(truth)
-    letters = _letters(axes, source.shape)
+    letters = _letters(axes, source.shape, psf)
     colours = tuple(
         slice(3) if letter == "S" and n == 4 else slice(None)
         for letter, n in zip(letters, source.shape, strict=True)
@@ -158,22 +159,27 @@ def _scene(truth: ArrayLike) -> np.ndarray:
     return scene
 
 
-def _letters(axes: str | None, shape: tuple[int, ...]) -> str:
+def _letters(axes: str | None, shape: tuple[int, ...], psf: Any) -> str:
+    """The axes as given, or as `deconvolve` would assume them."""
     if axes is None:
-        return "ZYX".rjust(len(shape), "T")[-len(shape) :]
+        colour = len(shape) > 2 and shape[-1] <= 4 < min(shape[-3:-1])
+        if colour and len(shape) == 3 and not _is_list(psf):
+            colour = sum(n > 1 for n in np.shape(psf)) < 3
+        return ("ZYX" + "S" * colour).rjust(len(shape), "T")[-len(shape) :]
     if len(axes) != len(shape) or not axes.isalpha():
         raise InputError(f"The axes {axes!r} do not fit shape {shape}. Give a letter for each.")
     return axes.upper()
 
 
-def _blur_channels(
-    scene: np.ndarray, psf: ArrayLike | Sequence[np.ndarray] | None, letters: str, padding: str
-) -> np.ndarray:
+def _is_list(psf: Any) -> bool:
+    return isinstance(psf, list | tuple) and all(isinstance(p, np.ndarray) for p in psf)
+
+
+def _blur_channels(scene: np.ndarray, psf: Any, letters: str, padding: str) -> np.ndarray:
     if psf is None:
         return scene
     channel = next((letters.index(letter) for letter in "CS" if letter in letters), None)
-    listed = isinstance(psf, list | tuple) and all(isinstance(p, np.ndarray) for p in psf)
-    if not listed or not isinstance(psf, list | tuple):
+    if not _is_list(psf):
         return _blur(scene, np.asarray(psf), letters, padding)
     if channel is None or len(psf) != scene.shape[channel]:
         raise InputError(
@@ -188,7 +194,8 @@ def _blur(scene: np.ndarray, psf: np.ndarray, letters: str, padding: str) -> np.
     from scipy.signal import fftconvolve
 
     kernel = unit_sum(real_array("PSF", psf))
-    spatial = [axis for axis, letter in enumerate(letters) if letter in "ZYX"]
+    unnamed = [axis for axis, letter in enumerate(letters) if letter in "QI"]
+    spatial = unnamed + [letters.index(letter) for letter in "ZYX" if letter in letters]
     while kernel.ndim > max(len(spatial), 1) and len(kernel) == 1:
         kernel = kernel[0]
     if kernel.ndim > len(spatial):
@@ -196,7 +203,8 @@ def _blur(scene: np.ndarray, psf: np.ndarray, letters: str, padding: str) -> np.
             f"The PSF has {kernel.ndim} axes, and the image only {len(spatial)} in space. "
             "Use a PSF with as many axes as the image, such as its central plane."
         )
-    frames = np.moveaxis(scene, spatial[-kernel.ndim :], range(-kernel.ndim, 0))
+    acted_on = sorted(spatial[-kernel.ndim :])
+    frames = np.moveaxis(scene, acted_on, range(-kernel.ndim, 0))
     blurred = np.empty_like(frames)
     margins = [(k - 1 - k // 2, k // 2) for k in kernel.shape]
     for index in np.ndindex(frames.shape[: -kernel.ndim]):
@@ -204,7 +212,7 @@ def _blur(scene: np.ndarray, psf: np.ndarray, letters: str, padding: str) -> np.
         blurred[index] = fftconvolve(padded, kernel, "valid")
     if kernel.min() >= 0:  # rounding must not turn a black background negative
         np.clip(blurred, scene.min(), scene.max(), out=blurred)
-    return np.moveaxis(blurred, range(-kernel.ndim, 0), spatial[-kernel.ndim :])
+    return np.moveaxis(blurred, range(-kernel.ndim, 0), acted_on)
 
 
 def _sigma(blurred: np.ndarray, bsnr: float | None, sigma: float | None) -> float:

@@ -1,6 +1,7 @@
 """Point spread functions: arrays that sum to 1, with their centre at index ``n // 2``."""
 
-from ._beads import Measured, from_beads, prepare
+from ._averaging import Measured
+from ._beads import from_beads, prepare
 from ._geometric import box, disk, gaussian, motion
 from ._microscopes import airy, confocal, from_optics, light_sheet, two_photon, widefield
 from ._mri import mri

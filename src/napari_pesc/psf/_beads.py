@@ -6,35 +6,21 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, PescWarning
-from ._checks import PerAxis, per_axis, positive, real_array, unit_sum, whole_shape
-from ._cleaning import remove_background, remove_bead, remove_noise_floor, trim
-from ._finding import Bead, Field, around, clumps, without_hot_pixels
+from ._averaging import Measured, average, counts
+from ._checks import PerAxis, per_axis, positive, real_array, whole_shape
+from ._finding import Bead, Field, clumps, without_hot_pixels
 from ._resample import resample
 
 _MOST_BEADS = 200
 # From the centre to the side of the window, in FWHMs along (z, y, x).
-_WINDOW = (8, 10, 10)
+_WINDOW = (8, 12, 12)
 _LONE_WINDOW = (40, 30, 30)
-
-
-@dataclass(frozen=True)
-class Measured:
-    """A `psf` made from beads, with a `summary` for the user of what was done.
-
-    `beads` holds the pixel coordinates of those that were used, in shape (beads, axes).
-    `rejected` holds those of the others, under their reasons.
-    """
-
-    psf: np.ndarray
-    summary: str
-    beads: np.ndarray
-    rejected: dict[str, np.ndarray]
 
 
 def from_beads(
@@ -92,10 +78,10 @@ def from_beads(
     beads, rejected = _select(field, places, level)
     if not beads:
         raise InputError(
-            f"None of the beads is fit to use: {_counts(rejected)}. Image sparser beads, below "
+            f"None of the beads is fit to use: {counts(rejected)}. Image sparser beads, below "
             "saturation, in a stack that reaches well above and below their focus."
         )
-    return _average(field, beads, rejected, _WINDOW, diameter, sizes)
+    return average(field, beads, rejected, _WINDOW, diameter, sizes)
 
 
 def prepare(
@@ -129,11 +115,11 @@ def prepare(
     several = np.count_nonzero(field.bright) > 1
     beads, rejected = _select(field, None, _saturation(raw)) if several else ([], {})
     if beads:
-        made = _average(field, beads, rejected, _WINDOW)
+        made = average(field, beads, rejected, _WINDOW)
     else:
         bead = field.measure(field.peaks[0])
         _warn_of_faults(field, bead)
-        made = _average(field, [bead], {}, _LONE_WINDOW)
+        made = average(field, [bead], {}, _LONE_WINDOW)
     if psf_spacing is not None and spacing is not None:
         old, new = (
             _last(name, s, np.ndim(psf), raw.ndim)
@@ -151,10 +137,6 @@ def _last(name: str, spacing: PerAxis, given: int, ndim: int) -> np.ndarray:
 
 def _by(values: np.ndarray) -> str:
     return " × ".join(f"{value:.3g}" for value in values)
-
-
-def _counts(rejected: dict[str, np.ndarray]) -> str:
-    return ", ".join(f"{len(places)} {reason}" for reason, places in rejected.items())
 
 
 def _bead_image(image: ArrayLike) -> np.ndarray:
@@ -224,90 +206,3 @@ def _select(
         else:
             singles.append(bead)
     return singles[:_MOST_BEADS], {reason: np.array(at) for reason, at in rejected.items()}
-
-
-def _centred(field: Field, bead: Bead, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The window with the bead at its very centre, and the voxels of it that are the bead's own."""
-    from scipy.interpolate import make_interp_spline
-
-    box = around(bead.centre, half + 4)
-    window = field.image[box].astype(float) - bead.background
-    own = np.ones(2 * half + 1, bool)
-    steps = np.ix_(*[np.arange(-h, h + 1) for h in half])
-    for axis, step in enumerate(steps):
-        length = window.shape[axis]
-        at = bead.centre[axis] - box[axis].start + step
-        own &= (at >= -0.5) & (at <= length - 0.5)
-        spline = make_interp_spline(np.arange(length), window, min(5, length - 1), axis=axis)
-        window = spline(at.ravel().clip(0, length - 1))
-    for other in (field.peaks[field.bright] - bead.centre) / field.width:
-        if np.linalg.norm(other) > 1.5 and np.all(np.abs(other) < 2 * half / field.width):
-            along = sum(s * o / w for s, o, w in zip(steps, other, field.width, strict=True))
-            own &= along < other @ other / 2
-    return window, own
-
-
-def _average(
-    field: Field,
-    beads: list[Bead],
-    rejected: dict[str, np.ndarray],
-    reach: tuple[int, ...],
-    diameter: np.ndarray | None = None,
-    shape: tuple[int, ...] | None = None,
-) -> Measured:
-    ndim = field.image.ndim
-    centres = np.array([bead.centre for bead in beads])
-    furthest = np.maximum(centres, np.subtract(field.image.shape, 1) - centres).max(0)
-    half = np.ceil(np.maximum(field.width, 2) * reach[-ndim:])
-    if shape is not None:
-        half = np.maximum(half, np.array(shape) // 2)
-    half = np.minimum(half, np.rint(furthest)).astype(int)
-    light, weight = np.zeros((2, *(2 * half + 1)))
-    for bead in beads:
-        window, own = _centred(field, bead, half)
-        light += own * window
-        weight += own * (bead.brightness or 1.0)
-
-    planes = (-1, *light.shape[-2:])
-    coverage = (weight / weight.max()).reshape(planes)
-    coverage[coverage < 0.2] = 0
-    mean = np.divide(light * weight.max() / len(beads), weight, out=light, where=weight > 0)
-    mean, level, noise = remove_background(mean.reshape(planes), coverage)
-    level += np.mean([bead.background for bead in beads])
-    if diameter is not None:
-        _require_small(diameter, field.width)
-        mean = remove_bead(mean.reshape(light.shape), noise, diameter).reshape(planes)
-    psf = remove_noise_floor(mean, coverage, noise).reshape(light.shape)
-    if not psf[tuple(half)] > 0:
-        raise InputError("No bead stands out of the noise. Give a brighter image of beads.")
-    if psf.max() < 20 * noise:
-        message = f"The PSF's peak is only {psf.max() / noise:.0f} times its noise. Use more beads, or brighter ones."
-        warnings.warn(message, PescWarning, stacklevel=3)
-    if shape is None:
-        psf = trim(psf)
-    else:
-        psf = np.pad(psf, [(max(n // 2 - h, 0),) * 2 for n, h in zip(shape, half, strict=True)])
-        starts = np.array(psf.shape) // 2 - np.array(shape) // 2
-        psf = psf[tuple(slice(s, s + n) for s, n in zip(starts, shape, strict=True))]
-
-    level = level if abs(level) > 1e-6 * psf.max() else 0
-    where = ", ".join(f"{c:.1f}" for c in centres[0])
-    summary = [
-        f"Averaged {len(beads)} beads." if len(beads) > 1 else f"Centred the bead at ({where}).",
-        f"Rejected {_counts(rejected)}." if rejected else "",
-        f"Removed a background of {level:.4g} and the noise floor.",
-        "" if diameter is None else "Corrected for the beads' size.",
-    ]
-    return Measured(unit_sum(psf), " ".join(filter(None, summary)), centres, rejected)
-
-
-def _require_small(diameter: np.ndarray, width: np.ndarray) -> None:
-    ratio = (diameter / width)[-2:].max()
-    if ratio > 1.25:
-        raise InputError(
-            f"Beads of that diameter would be {ratio:.3g} times as wide as their images. "
-            "Give the diameter in the unit of the voxel size (micrometres, not nanometres)."
-        )
-    if ratio > 0.85:
-        message = "The beads are nearly as wide as their images, so the PSF is uncertain. Use smaller beads."
-        warnings.warn(message, PescWarning, stacklevel=4)

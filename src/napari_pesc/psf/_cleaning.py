@@ -61,14 +61,15 @@ def remove_background(planes: np.ndarray, coverage: np.ndarray) -> tuple[np.ndar
     return np.where(coverage > 0, planes - tilt, 0), focus, float(noise)
 
 
-def remove_bead(bead: np.ndarray, noise: float, diameter: np.ndarray) -> np.ndarray:
-    """Divide out a solid sphere of this `diameter` in pixels, where the signal is over the noise."""
+def remove_bead(bead: np.ndarray, diameter: np.ndarray) -> np.ndarray:
+    """Divide out a solid sphere of this `diameter` in pixels, where there is signal."""
     frequencies = np.ix_(*[fft.fftfreq(n) * d for n, d in zip(bead.shape, diameter, strict=True)])
     u = np.maximum(np.pi * np.sqrt(sum(f**2 for f in frequencies)), 1e-3)
     sphere = 3 * (np.sin(u) - u * np.cos(u)) / u**3
     spectrum = fft.fftn(bead)
     power = ndimage.uniform_filter(np.abs(spectrum) ** 2, 3, mode="wrap")
-    trust = np.clip(1 - 2 * bead.size * noise**2 / np.maximum(power, 1e-300), 0, 1)
+    floor = 3 * np.median(power[u > np.median(u)])  # the finest frequencies hold only noise
+    trust = np.clip(1 - floor / np.maximum(power, 1e-300), 0, 1)
     return fft.ifftn(spectrum * (1 + trust * (1 / np.maximum(sphere, 0.2) - 1))).real
 
 
@@ -82,6 +83,13 @@ def remove_noise_floor(planes: np.ndarray, coverage: np.ndarray, noise: float) -
     uneven = _local_mean(planes[focus], coverage[focus] * rim, 4)[0][rim].std()
     settled = planes * np.sqrt(coverage) > 5 * noise + 2 * uneven
     clean = np.where(settled, planes, 0)
+    # The core's skirt is surely light, however faint.
+    skirt = (
+        ndimage.binary_dilation(ndimage.binary_opening(settled, np.ones((1, 2, 2))), iterations=2)
+        & ~settled
+    )
+    clean[skirt] = _local_mean(planes, coverage * ~settled, 0.6)[0][skirt].clip(0)
+    settled |= skirt
     for sigma in (1, 2, 4):
         weights = np.where(settled, 0, coverage)
         mean, support = _local_mean(planes, weights, sigma)
@@ -91,6 +99,18 @@ def remove_noise_floor(planes: np.ndarray, coverage: np.ndarray, noise: float) -
         settled |= found
     labels, _ = ndimage.label(ndimage.binary_dilation(settled))
     return np.where(labels == labels[tuple(n // 2 for n in planes.shape)], clean, 0)
+
+
+def remove_stray_haze(planes: np.ndarray, depth_of_field: float) -> np.ndarray:
+    """Lower each plane that holds more light than those in focus, as only neighbours make it."""
+    sums = planes.sum((1, 2))
+    most = sums[np.abs(np.arange(len(sums)) - len(sums) // 2) <= depth_of_field].max()
+    planes = planes.copy()
+    for z in np.flatnonzero(sums > most):
+        values = np.sort(planes[z], axis=None)[::-1]
+        level = ((values.cumsum() - most) / np.arange(1, values.size + 1)).max()
+        planes[z] = np.maximum(planes[z] - level, 0)
+    return planes
 
 
 def _local_mean(

@@ -350,9 +350,14 @@ def _sample(
             f"Pixels of {steps[-1]:g} µm cannot belong to optics that resolve {period:.2g} µm. "
             "Give the pixel size in the sample, in micrometres."
         )
+    if ndim == 3 and not 1 / 300 < steps[0] / depth_of_field < 100:
+        raise InputError(
+            f"A z step of {steps[0]:g} µm cannot belong to a depth of field of "
+            f"{depth_of_field:.2g} µm. Give the step in micrometres."
+        )
     near, far = lens.ray_foci()
     focus = 0.0
-    if lens.depth:
+    if lens.sample_index != lens.immersion_index:
         count = 200 + int(min(20 * (far - near) / depth_of_field, 2000))
         z = np.linspace(near - 2 * depth_of_field, far + 2 * depth_of_field, count)
         focus = z[profiles(z, np.array([0, period / 4]))[:, 0].argmax()]

@@ -9,6 +9,7 @@ from .._errors import InputError
 from ._checks import PerAxis, dimensions, per_axis, positive
 
 MODALITIES = ("widefield", "confocal", "two-photon", "light-sheet")
+IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.47, "oil": 1.515}
 
 
 @dataclass(frozen=True, kw_only=True)

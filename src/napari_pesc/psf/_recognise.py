@@ -37,7 +37,7 @@ def sits_on_offset(psf: ArrayLike) -> bool:
     # The tails of a computed kernel keep falling towards its corners; an offset does not.
     floor, quartile = np.quantile(smooth, [0.02, 0.25])
     flat = floor > 0.75 * quartile and floor > 0.05 * kernel.mean() > 0
-    return bool(flat and _is_compact(kernel - floor))
+    return bool(flat and floor < 0.9 and _is_compact(kernel - floor))
 
 
 def _candidate(psf: ArrayLike) -> np.ndarray | None:

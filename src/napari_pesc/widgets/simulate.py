@@ -1,0 +1,200 @@
+"""The Simulate widget."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit, PushButton, SpinBox
+
+from .. import _metadata, psf
+from .._errors import InputError
+from ..metrics import snr
+from ..simulate import Simulation, simulate
+from . import _layers
+from ._parts import LayerBox, Panel, StatusLine, form, is_alive, narrow
+from ._task import Task
+
+if TYPE_CHECKING:
+    import napari
+
+    from .. import io
+    from ._psf_source import PsfSource
+
+_LARGEST = 2**28  # voxels: the image, its truth and the noise are all held in memory
+_CAMERA = ("photons", "gain", "read_noise", "offset")
+_NOISES = {
+    "Gaussian, by BSNR": ("gaussian", ("bsnr",)),
+    "Gaussian, by sigma": ("gaussian", ("sigma",)),
+    "Camera (photons)": ("camera", _CAMERA),
+    "Rician (MRI), by BSNR": ("rician", ("bsnr",)),
+    "Rician (MRI), by sigma": ("rician", ("sigma",)),
+    "None": (None, ()),
+}
+
+
+def _level(label: str, value: float, least: float, most: float, tooltip: str) -> FloatSpinBox:
+    return FloatSpinBox(label=label, value=value, min=least, max=most, step=1, tooltip=tooltip)
+
+
+class Simulate(Panel):
+    """Blur a sharp layer and add noise, so that a deconvolution can be measured against it."""
+
+    def __init__(self, viewer: napari.viewer.Viewer) -> None:
+        self._viewer = _layers.unwrap(viewer)
+        self.image = LayerBox(viewer, label="Sharp image", tooltip="The truth.")
+        self.axes = LineEdit(label="Axes", tooltip="A letter for each axis: T, C, Z, Y, X.")
+        self.psf = LayerBox(viewer, extra=[("none (noise only)", None)], label="PSF")
+        self.noise = narrow(ComboBox(label="Noise", choices=list(_NOISES)))
+        self.levels = {
+            "bsnr": _level(
+                "BSNR (dB)", 40, -20, 150, "The blurred image's variance over the noise's."
+            ),
+            "sigma": LineEdit(
+                label="Sigma",
+                value="1",
+                tooltip="The noise's standard deviation, in the image's units.",
+            ),
+            "photons": _level(
+                "Photons", 1000, 0.01, 1e9, "Expected in the brightest blurred pixel."
+            ),
+            "gain": _level("Gain", 1, 0.01, 1e4, "Counts for each photon."),
+            "read_noise": _level("Read noise", 2, 0, 1e4, "In counts, rms."),
+            "offset": _level("Offset", 100, -1e6, 1e6, "The counts in the dark."),
+        }
+        self.boundary = ComboBox(
+            label="Borders",
+            choices=[("Open", "open"), ("Periodic", "periodic")],
+            tooltip="Open: the scene goes on as its mirror image. Periodic: it wraps round.",
+        )
+        self.seed = SpinBox(
+            label="Seed", max=2**31 - 1, tooltip="The same seed gives the same noise."
+        )
+        self.run_button, self.status = PushButton(text="Simulate"), StatusLine()
+        rows = [self.image, self.axes, self.psf, self.noise, *self.levels.values()]
+        super().__init__([form([*rows, self.boundary, self.seed]), self.run_button, self.status])
+        self.task = Task(self.status)
+
+        self.noise.changed.connect(self._show_levels)
+        self.image.changed.connect(self._read_axes)
+        self.run_button.changed.connect(self.run)
+        self._viewer.layers.events.inserted.connect(self._inserted)
+        self._preset()
+        self._show_levels()
+        self._read_axes()
+
+    def _preset(self) -> None:
+        images = [layer for layer in self._viewer.layers if _layers.is_image(layer)]
+        sharp = [
+            layer
+            for layer in images
+            if not _layers.is_psf(layer) and not _metadata.find(layer.metadata)
+        ]
+        active = self._viewer.layers.selection.active
+        if sharp:
+            self.image.value = active if active in sharp else sharp[-1]
+        self.psf.value = next(filter(_layers.is_psf, reversed(images)), None)
+
+    def _inserted(self, event: Any) -> None:
+        layer = event.value
+        if not (is_alive(self) and _layers.is_image(layer)):
+            return
+        if _layers.is_psf(layer):
+            self.psf.value = layer
+        elif not _metadata.find(layer.metadata):
+            self.image.value = layer
+
+    def _show_levels(self) -> None:
+        kind, names = _NOISES[self.noise.value]
+        for name, box in self.levels.items():
+            box.visible = name in names
+        self.seed.visible = kind is not None
+
+    def _read_axes(self) -> None:
+        self.axes.value = ""
+        with self.status.reporting():
+            if self.image.value is not None:
+                self.axes.value = _layers.describe(self.image.value).axes
+        self.axes.visible = len(self.axes.value) > 2
+
+    def run(self) -> None:
+        """Add the blurred layer."""
+        from ..io import layers
+        from ._psf_source import PsfSource
+
+        self.status.clear()
+        with self.status.reporting():
+            layer, kernel = self.image.value, self.psf.value
+            kind, names = _NOISES[self.noise.value]
+            if layer is None:
+                raise InputError("Open a sharp image first, such as one from File > Open Sample.")
+            if layer is kernel:
+                raise InputError("The image and the PSF are the same layer. Choose another PSF.")
+            if kernel is None and kind is None:
+                raise InputError("There is neither blur nor noise. Choose a PSF, or a noise.")
+            image = layers.describe(layer, self.axes.value if len(self.axes.value) > 2 else None)
+            if math.prod(image.shape) > _LARGEST:
+                raise InputError(
+                    f"An image of shape {image.shape} is too large to simulate. Crop it."
+                )
+            settings = {name: _number(self.levels[name]) for name in names}
+            settings |= {
+                "noise": kind,
+                "boundary": self.boundary.value,
+                "axes": image.axes,
+                "rng": self.seed.value,
+            }
+            work = partial(_simulate, image, PsfSource.of(kernel, image), settings)
+            look = _layers.derived(layer, f"{layer.name} blurred", {})
+            sources = {"source": layer.name, "psf": kernel.name if kernel else ""}
+            self.status.say("Simulating…")
+            self.task.start(work, partial(self._add, look, settings, sources))
+
+    def _add(
+        self,
+        look: dict[str, Any],
+        settings: dict[str, Any],
+        sources: dict[str, str],
+        outcome: tuple[Simulation, Any, str],
+    ) -> None:
+        made, kernel, report = outcome
+        look["metadata"] |= _metadata.for_simulation(
+            settings, truth=made.truth, kernel=kernel, **sources
+        )
+        if settings["noise"] == "camera":  # the counts are on another scale than the source
+            low, high = float(made.image.min()), float(made.image.max())
+            look["contrast_limits"] = (low, high if high > low else low + 1)
+        layer = self._viewer.add_image(made.image, **look)
+        self.status.say(f"Added {layer.name}. {report}")
+
+
+def _number(box: Any) -> float:
+    try:
+        return float(box.value)
+    except ValueError:
+        raise InputError(f"{box.label} is {box.value!r}. Type one number, such as 2.5.") from None
+
+
+def _simulate(
+    image: io.Image, source: PsfSource, settings: dict[str, Any]
+) -> tuple[Simulation, Any, str]:
+    """The simulation, the kernel on the image's voxels, and a report."""
+    prepared = source.prepare(image)
+    several = isinstance(prepared.kernel, list)
+    kernels = [
+        np.array(k) for k in (prepared.kernel if several else [prepared.kernel]) if k is not None
+    ]
+    if old := prepared.options.get("psf_spacing"):
+        kernels = [psf.resample(kernel, old, prepared.options["spacing"]) for kernel in kernels]
+    kernel = kernels if several else next(iter(kernels), None)
+    made = simulate(image.data, kernel, **settings)
+    noise = str(made.noise or "no noise")
+    report = [
+        f"{noise[0].upper()}{noise[1:]}; SNR {snr(made.truth, made.image):.1f} dB.",
+        "The PSF was resampled to the image's voxels." if old else "",
+        prepared.notice,
+        "Deconvolve will report its ISNR.",
+    ]
+    return made, kernel, " ".join(filter(None, report))
