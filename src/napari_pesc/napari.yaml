@@ -6,6 +6,12 @@ contributions:
     - id: napari-pesc.deconvolve
       title: Deconvolve (PESC)
       python_name: napari_pesc.widgets.deconvolve:Deconvolve
+    - id: napari-pesc.make_psf
+      title: Make PSF
+      python_name: napari_pesc.widgets.make_psf:MakePsf
+    - id: napari-pesc.simulate
+      title: Simulate blur and noise
+      python_name: napari_pesc.widgets.simulate:Simulate
     - id: napari-pesc.compare
       title: Compare before and after
       python_name: napari_pesc.widgets.compare:Compare
@@ -60,6 +66,10 @@ contributions:
   widgets:
     - command: napari-pesc.deconvolve
       display_name: Deconvolve
+    - command: napari-pesc.make_psf
+      display_name: Make PSF
+    - command: napari-pesc.simulate
+      display_name: Simulate
     - command: napari-pesc.compare
       display_name: Compare
   menus:
@@ -67,3 +77,5 @@ contributions:
       - command: napari-pesc.compare
     napari/layers/filter:
       - command: napari-pesc.deconvolve
+      - command: napari-pesc.make_psf
+      - command: napari-pesc.simulate
