@@ -5,8 +5,11 @@ from __future__ import annotations
 import argparse
 import importlib
 import importlib.util
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from .._errors import InputError
 from .._version import __version__
@@ -33,11 +36,28 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Clear up after a job scheduler's SIGTERM as after Ctrl+C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = _parser().parse_args(join_numbers(sys.argv[1:] if argv is None else argv))
     try:
-        with plain_warnings():
+        # Qt's event loop would swallow the interrupt, so the demo keeps the default.
+        with (
+            plain_warnings(),
+            nullcontext() if args.command == "demo" else _termination_as_interrupt(),
+        ):
             return args.run(args)
     except (InputError, OSError) as error:
         say(f"error: {error}")

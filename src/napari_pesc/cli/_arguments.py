@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import argparse
 import math
+import re
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+_NUMBERS = re.compile(r"[\d.]+(,[\d.]+)+")
+_NOISE_VALUES = {
+    "gaussian": ("sigma",),
+    "rician": ("sigma",),
+    "camera": ("gain", "read_noise", "offset"),
+}
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -18,5 +28,24 @@ def numbers(text: str) -> tuple[float, ...]:
     return values
 
 
+def noise_model(text: str) -> dict[str, Any]:
+    """A sigma, or a model with its values: "rician:12", "camera:0.5,1.6,100"."""
+    model, _, values = text.lower().rpartition(":")
+    names, given = _NOISE_VALUES.get(model or "gaussian", ()), numbers(values)
+    if len(given) > len(names):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is none of SIGMA, rician:SIGMA and camera:GAIN,READ_NOISE,OFFSET"
+        )
+    return {"model": model or "gaussian"} | dict(zip(names, given, strict=False))
+
+
 def join_numbers(argv: Sequence[str]) -> list[str]:
-    return [str(word) for word in argv]
+    """Let `deconvolve` take "--sigma 2 1 1" for "--sigma 2,1,1", and still files after it."""
+    words: list[str] = []
+    for word in map(str, argv):
+        after_value = len(words) > 2 and words[0] == "deconvolve" and words[-2].startswith("--")
+        if after_value and _NUMBERS.fullmatch(f"{words[-1]},{word}") and not Path(word).exists():
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    return words

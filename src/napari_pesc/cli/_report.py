@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
@@ -35,3 +35,26 @@ def plain_warnings(prefix: str = "") -> Iterator[list[str]]:
         warnings.simplefilter("always", PescWarning)
         warnings.showwarning = show
         yield seen
+
+
+@contextmanager
+def progress(count: int, hidden: bool) -> Iterator[Callable[[int, float], None]]:
+    """A bar over `count` files. The function takes a file's number and the share of it done."""
+    from tqdm import tqdm
+
+    with tqdm(
+        total=count,
+        disable=hidden,
+        bar_format="{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]",
+        mininterval=0.2 if sys.stderr.isatty() else 10,  # spare a log file
+        miniters=0,
+        smoothing=0,
+    ) as bar:
+
+        def advance(number: int, share: float) -> None:
+            bar.set_description_str(f"file {number + 1} of {count}", refresh=False)
+            bar.n = min(number + share, count)
+            bar.update(0)
+
+        yield advance
+        bar.n = count

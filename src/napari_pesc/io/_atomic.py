@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from .._errors import InputError
+
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # some network file systems
 
 
 def is_zarr(path: Path) -> bool:
@@ -38,12 +40,40 @@ def publish(draft: Path, path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
+def claimed(folder: Path, path: Path, keep_if: str | None = None) -> Iterator[None]:
+    """A work folder for `path`, locked against other runs. A kill frees the lock.
+
+    It is removed afterwards, unless it holds `keep_if`.
+    """
+    import locket
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locket.lock_file(str(folder / "lock"), timeout=0))
+        except locket.LockError:
+            raise InputError(f"Another run is writing {path}. Wait for it, or stop it.") from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+        try:
+            yield
+        finally:
+            stack.close()
+            if not (keep_if and (folder / keep_if).exists()):
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def drafting(path: Path, overwrite: bool) -> Iterator[Path]:
     """A path to write to, which becomes `path` if the block ends without an error."""
     check_free(path, overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".pesc-", suffix=".part", dir=path.parent) as folder:
-        # No image suffix, so that nothing takes the remains of a killed process for a result.
-        draft = Path(folder, "draft")
+    # Hidden and with no image suffix, so that nothing takes a killed run's remains for a result.
+    folder = path.with_name(f".{path.name}.writing")
+    with claimed(folder, path):
+        draft = folder / "draft"
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        draft.unlink(missing_ok=True)
         yield draft
         publish(draft, path, overwrite)

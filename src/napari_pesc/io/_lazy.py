@@ -22,8 +22,10 @@ Region = tuple[slice, ...]
 
 
 def damaged(path: Path, reason: object) -> InputError:
+    store = next((folder for folder in path.parents if folder.suffix.lower() == ".zarr"), None)
+    name = path.relative_to(store.parent) if store else path.name
     return InputError(
-        f"{path.name} cannot be read: {str(reason).strip().rstrip('.')}. "
+        f"{name} cannot be read: {str(reason).strip().rstrip('.')}. "
         "It may be truncated or damaged: copy or export it again."
     )
 

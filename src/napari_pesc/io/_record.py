@@ -60,7 +60,7 @@ def _long(sizes: Mapping[str, int]) -> list[int]:
 
 
 def with_record(image: Image, record: Any) -> Image:
-    """`image` completed from its file's record, a dict or JSON text. The format's own fields win."""
+    """`image` completed from a record, as a dict or JSON text. The format's own fields win."""
     from ..psf import Optics
 
     if record is None:

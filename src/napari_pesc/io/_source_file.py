@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -14,6 +15,8 @@ from .._errors import InputError
 from . import _axes, _kinds
 from .image import Image, calibrated, reordered, steps_of
 from .reading import read_series
+
+_FIRST_SERIES = ("napari", "napari-tiff")
 
 
 @lru_cache(maxsize=8)
@@ -99,19 +102,24 @@ def _reoriented(layer: Any, data: Any, series: tuple[Image, ...]) -> Image:
     return calibrated(data, "ZYXTCQR"[: data.ndim], steps, affine=affine, nifti_header=header)
 
 
+def _if_same_order(image: Image, data: Any) -> Image | None:
+    """Readers sort slices and axes their own way, and a wrong affine swaps left for right."""
+    probe = tuple(size // 3 for size in image.shape[:-2])
+    with suppress(InputError):
+        if np.allclose(np.asarray(image.data[probe]), np.asarray(data[probe]), equal_nan=True):
+            return image
+    return None if image.nifti_header else replace(image, affine=None)
+
+
 def source_image(layer: Any, data: Any) -> Image | None:
     """What the file says of the layer's `data`, or None if there is no file that fits."""
     series, shape = _series_behind(layer), tuple(data.shape)
     if {"affine", "coordinate_system", "direction"} <= layer.metadata.keys() and len(shape) > 2:
         return _reoriented(layer, data, series)
     whole = [_fitted(image, shape) for image in series]
-    # Readers that open one series of a TIFF open the first.
-    if (
-        whole
-        and whole[0]
-        and getattr(layer.source, "reader_plugin", "") in ("napari", "napari-tiff")
-    ):
-        return whole[0]
+    # These readers open the first series. Others may open any.
+    if whole and whole[0] and (len(whole) == 1 or layer.source.reader_plugin in _FIRST_SERIES):
+        return whole[0] if whole[0].affine is None else _if_same_order(whole[0], data)
     split = (
         _fitted(_channel(image, letter, index), shape)
         for image in series[:1]

@@ -14,6 +14,7 @@ from ._source_file import source_image
 from .image import Image, calibrated, steps_of
 
 CARRIED = "pesc_file"  # the key in a layer's metadata
+_PRINT_SIZES = [25400 / dpi for dpi in (72, 96, 150, 300)]  # which some readers take for um
 _LABELS = {letter.lower(): letter for letter in _axes.LETTERS} | {
     "time": "T",
     "frame": "T",
@@ -86,6 +87,7 @@ def _with_steps(layer: Any, image: Image) -> Image:
             stated = steps[letter]
             same = own[1] == stated[1] and np.isclose(own[0], stated[0] or 0, 1e-6, 0)
             filler = length == 1 and stated[0] is None and any(image.spacing)
+            filler = filler or (own[1] == "um" and np.isclose(own[0], _PRINT_SIZES).any())
             steps[letter] = stated if same or filler else own
     assumed = image.assumed
     scale = np.array([lengths[letter] for letter in bare])

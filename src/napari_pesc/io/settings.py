@@ -35,6 +35,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
 }
 _UNKNOWN = "unknown"  # TOML has no null
 _MOST_PSF_BYTES = 2**32
+_PSF_KEYS = {"shape", "dtype", "data", "none"}
 _LINE = 96
 
 
@@ -42,7 +43,7 @@ _LINE = 96
 class SavedSettings:
     """A saved run: `deconvolve(image, saved.psf, **saved.options)` repeats it."""
 
-    psf: np.ndarray | list[np.ndarray] | None
+    psf: np.ndarray | list[np.ndarray | None] | None
     options: dict[str, Any]
 
 
@@ -82,6 +83,8 @@ def _check(name: str, value: Any) -> None:
 
 
 def _kernel_table(kernel: Any) -> str:
+    if kernel is None:  # a channel that is only denoised
+        return "none = true\n"
     array = np.asarray(kernel)
     if array.dtype.kind not in "buif":
         raise InputError(f"The PSF has type {array.dtype}. Give an array of real numbers.")
@@ -90,7 +93,9 @@ def _kernel_table(kernel: Any) -> str:
     return f"shape = {list(array.shape)}\ndtype = '{array.dtype.str}'\ndata = '''\n{lines}'''\n"
 
 
-def _kernel(table: Mapping[str, Any]) -> np.ndarray:
+def _kernel(table: Mapping[str, Any]) -> Any:
+    if table == {"none": True}:
+        return None
     dtype, shape = np.dtype(table["dtype"]), tuple(table["shape"])
     size = math.prod(shape) * dtype.itemsize
     if dtype.kind not in "buif" or not 0 < size <= _MOST_PSF_BYTES:
@@ -104,7 +109,7 @@ def _kernel(table: Mapping[str, Any]) -> np.ndarray:
 
 def save_settings(
     path: str | os.PathLike[str],
-    psf: np.ndarray | Sequence[np.ndarray] | None,
+    psf: np.ndarray | Sequence[np.ndarray | None] | None,
     options: Mapping[str, Any] | None = None,
     *,
     overwrite: bool = False,
@@ -134,7 +139,7 @@ def save_settings(
     head: dict[str, Any] = {"version": VERSION, "software": f"napari-pesc {__version__}"}
     if psf is None:
         head["psf"], kernels = "none", ""
-    elif isinstance(psf, list | tuple) and all(isinstance(one, np.ndarray) for one in psf):
+    elif isinstance(psf, list | tuple) and any(isinstance(one, np.ndarray) for one in psf):
         kernels = "".join(f"\n[[psf]]\n{_kernel_table(one)}" for one in psf)
     else:
         kernels = f"\n[psf]\n{_kernel_table(psf)}"
@@ -147,7 +152,7 @@ def save_settings(
 
 
 def _text(raw: bytes) -> str:
-    """The file as any editor may have saved it: with a byte-order mark, UTF-16 or other line ends."""
+    """The file as an editor may have saved it: with a byte-order mark, in UTF-16, with CRLF."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -171,7 +176,7 @@ def _settings(document: dict[str, Any]) -> SavedSettings:
     for name, value in options.items():
         _check(name, value)
     for table in psf if isinstance(psf, list) else [psf]:
-        if isinstance(table, dict) and (stray := sorted(table.keys() - {"shape", "dtype", "data"})):
+        if isinstance(table, dict) and (stray := sorted(table.keys() - _PSF_KEYS)):
             raise InputError(f"{stray[0]!r} stands under [psf]. Move it up to [options].")
     decoded = {name: _decode(value) for name, value in options.items()}
     if isinstance(psf, list):

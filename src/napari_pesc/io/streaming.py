@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -76,28 +76,8 @@ class _Reordered:
         self._array[self._region(region)] = block
 
 
-@contextmanager
-def _claimed(path: Path) -> Iterator[Path]:
-    """The work folder, locked so that two runs cannot mix their blocks. A kill frees the lock."""
-    import locket
-
-    folder = work_folder(path)
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = locket.lock_file(str(folder / "lock"), timeout=0)
-    try:
-        lock.acquire()
-    except locket.LockError:
-        raise InputError(f"Another run is writing {path}. Wait for it, or stop it.") from None
-    try:
-        yield folder
-    finally:
-        lock.release()
-        if not (folder / "journal").exists():  # finished, or never begun
-            shutil.rmtree(folder, ignore_errors=True)
-
-
 def _draft_array(draft: Path, image: Image, dtype: np.dtype) -> Any:
-    """The array of an earlier attempt if it fits, else a new one. The journal says what to trust."""
+    """The array of an earlier attempt if it fits, else a new one."""
     import zarr
 
     from ._formats import ome_zarr
@@ -135,7 +115,8 @@ def restore_to_file(
     axes = image.axes.replace("S", "C") if "S" not in stored.axes else image.axes
     if axes.count("C") > 1:  # a single channel beside the colours, which the store leaves out
         axes = image.axes.replace("C", "1").replace("S", "C")
-    with _claimed(path) as folder:
+    folder = work_folder(path)
+    with _atomic.claimed(folder, path, keep_if="journal"):
         draft, journal = folder / "draft", folder / "journal"
         target = _Reordered(_draft_array(draft, stored, dtype), stored.axes, axes)
         with closing(stacks.stream_steps(image.data, psf, target, journal, **options)) as steps:

@@ -132,7 +132,7 @@ def _header(image: Image, shape: tuple[int, ...]) -> Any:
 
 
 def _as_stored(image: Image) -> Image:
-    """`image` turned back to its source file's voxel order, if a reader has flipped or turned it."""
+    """`image` turned back to its source file's voxel order, if a reader has changed that."""
     source = image.nifti_header
     if source is None or image.affine is None or not set("XYZ") <= set(image.axes):
         return image

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -31,7 +32,7 @@ def _storable(image: Image) -> Image:
     if len(others) > 3:
         raise InputError(f"OME-TIFF cannot hold the axes {image.axes}. Split the image up.")
     # Each further axis is folded into T, Z or C: the one before it, or one that is not in use.
-    hosted = [a in "TZC" and b in others for a, b in zip(outer, outer[1:], strict=False)]
+    hosted = [a in "TZC" and b in others for a, b in pairwise(outer)]
     if len(others) - sum(hosted) > len(set("TZC") - set(outer)):
         outer = [host + "".join(others[i : i + 1]) for i, host in enumerate("TZC")]
     image = reordered(image, "".join(outer) + ("YXS" if "S" in image.axes else "YX"))

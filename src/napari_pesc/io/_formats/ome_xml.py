@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -51,9 +52,24 @@ def _objective(root: Element, node: Element) -> dict[str, str]:
     return _attributes(next(iter(objectives), None)) | settings
 
 
-def describe(root: Element, index: int, data: Any, axes: str) -> Image:
-    """`data` with the metadata of the document's image number `index`."""
-    node = [image for image in root.findall("Image") if image.find("Pixels") is not None][index]
+def planes_claimed(root: Element) -> int:
+    sizes = ([int(pixels.get(f"Size{a}", 1)) for a in "ZCT"] for pixels in root.iter("Pixels"))
+    return sum(map(math.prod, sizes))
+
+
+def find_image(root: Element, index: int, name: str, sizes: dict[str, int]) -> Element | None:
+    """The image that describes a series: the only one of its name, or else the one in its place."""
+    nodes = root.findall("Image[Pixels]")
+    named = [node for node in nodes if name and node.get("Name") == name]
+    for node in named if len(named) == 1 else nodes[index : index + 1]:
+        pixels = node.findall("Pixels")[0]
+        if all(pixels.get(f"Size{letter}") == str(sizes.get(letter)) for letter in "YX"):
+            return node
+    return None
+
+
+def describe(root: Element, node: Element, data: Any, axes: str) -> Image:
+    """`data` with the metadata of one of the document's images."""
     pixels = node.findall("Pixels")[0]
     steps = {
         letter: _units.step(

@@ -19,6 +19,7 @@ from ..image import Image, calibrated
 from . import ome_xml
 
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}  # inches are a print size, not a calibration
+_LEAST_PAGE_BYTES, _MOST_PLANES = 16, 20_000_000
 _LOST_PIXELS = ("invalid page offset", "corrupted", "missing", "failed to read", "invalid offset")
 
 
@@ -105,6 +106,8 @@ def _imagej(tiff: Any, series: Any, data: Any, axes: str) -> Image:
     steps["Z"] = _units.step(metadata.get("spacing"), metadata.get("zunit", unit))
     steps["T"] = _units.step(metadata.get("finterval"), metadata.get("tunit", "s"))
     assumed = []
+    if axes == "ZYX" and not {"spacing", "hyperstack"} & metadata.keys():
+        assumed.append("The axes are in doubt: assumed ZYX, which ImageJ calls any plain stack.")
     if "Z" in axes and "spacing" not in metadata and steps["X"][0]:
         # ImageJ leaves the spacing out when it is 1, which is also its value when nobody set it.
         steps["Z"] = _units.step(1, metadata.get("zunit", unit))
@@ -115,8 +118,13 @@ def _imagej(tiff: Any, series: Any, data: Any, axes: str) -> Image:
 
 def _describe(tiff: Any, index: int, ome: Any, data: Any, axes: str) -> Image:
     series = tiff.series[index]
-    if ome is not None:
-        return ome_xml.describe(ome, index, data, axes)
+    node = (
+        None
+        if ome is None
+        else ome_xml.find_image(ome, index, series.name, dict(zip(axes, data.shape, strict=True)))
+    )
+    if node is not None:
+        return ome_xml.describe(ome, node, data, axes)
     if tiff.is_imagej:
         return _imagej(tiff, series, data, axes)
     unit = _RESOLUTION_UNITS.get(series.keyframe.tags.valueof("ResolutionUnit"))
@@ -128,10 +136,22 @@ def _describe(tiff: Any, index: int, ome: Any, data: Any, axes: str) -> Image:
     return calibrated(data, axes, steps)
 
 
+def _ome(path: Path, tiff: Any) -> Any:
+    """The OME-XML, checked first because tifffile makes a list of all the planes that it claims."""
+    if not tiff.ome_metadata:
+        return None
+    root = ome_xml.parse(tiff.ome_metadata)
+    files = len({link.get("FileName") for link in root.iter("UUID")}) or 1
+    planes = ome_xml.planes_claimed(root)
+    if planes > min(files * path.stat().st_size // _LEAST_PAGE_BYTES, _MOST_PLANES):
+        raise _lazy.damaged(path, f"its header claims {planes:,} planes, more than it holds")
+    return root
+
+
 def read(path: Path) -> list[Image]:
     images = []
     with _opened(path) as tiff:
-        ome = ome_xml.parse(tiff.ome_metadata) if tiff.ome_metadata else None
+        ome = _ome(path, tiff)
         for index, series in enumerate(tiff.series):
             if index and series.keyframe.is_reduced:
                 continue  # a thumbnail

@@ -1,0 +1,169 @@
+"""The library's options on the command line, and those of a settings file fitted to an image."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import io
+from .._errors import InputError, PescWarning
+from ..io import _axes
+from ..io.image import calibrated, steps_of
+from ._arguments import noise_model, numbers
+
+_LIBRARY = (
+    *("method", "cost", "boundary", "offset", "noise", "strength", "nonnegative", "slab"),
+    *("max_iterations", "workers", "tile", "memory"),
+)
+
+
+def add_image_arguments(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("how to read the input")
+    group.add_argument("--axes", help="a letter for each axis as `info` shows it, such as TZCYX")
+    group.add_argument("--series", type=int, metavar="N", help="only this series, counted from 0")
+    group.add_argument(
+        "--spacing", type=numbers, metavar="Z,Y,X", help="the voxel size, in place of the file's"
+    )
+    group.add_argument(
+        "--unit", choices=["um", "nm", "mm"], help="of --spacing; by default mm for MRI, else um"
+    )
+    return group
+
+
+def add_library_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the method (all chosen from the data by default)").add_argument
+    add("--strength", type=float, help="below 1 is sharper, above 1 smoother")
+    add("--method", help="pesc, pesc-2014, ftl or richardson-lucy")
+    add("--cost", help="auto, tv, fv, l1, l2 or entropy")
+    add("--boundary", choices=["open", "periodic"], help="open: the scene goes on outside")
+    add("--offset", type=numbers, help="the camera's zero level, or one for each channel")
+    add(
+        "--noise",
+        type=noise_model,
+        action="append",
+        help="SIGMA, rician:SIGMA or camera:GAIN,READ_NOISE,OFFSET; repeat for each channel",
+    )
+    add("--nonnegative", action=argparse.BooleanOptionalAction, help="stay above the offset")
+    add("--slab", type=float, help="pesc-2014: the hyperslabs' half-width in noise sigmas")
+    add("--max-iterations", type=int, metavar="N", help="a limit for each frame")
+    add = parser.add_argument_group("large stacks").add_argument
+    add("--memory", metavar="SIZE", help="work from disk within this much, such as 2GB; resumable")
+    add("--tile", type=numbers, metavar="Z,Y,X", help="the shape of the tiles")
+    add("--workers", type=int, metavar="N", help="threads; by default one for each core")
+    add("--scheduler", metavar="ADDRESS", help="run the blocks on a dask.distributed cluster")
+
+
+def given_options(args: argparse.Namespace) -> dict[str, Any]:
+    values = {name: getattr(args, name) for name in _LIBRARY if getattr(args, name) is not None}
+    return {
+        k: v[0] if isinstance(v, list | tuple) and len(v) == 1 else v for k, v in values.items()
+    }
+
+
+def space_of(image: io.Image) -> str:
+    """The spatial axes that are longer than 1, in the order Z, Y, X."""
+    return "".join(letter for letter in _axes.SPACE if image.sizes.get(letter, 1) > 1)
+
+
+def by_space(name: str, values: tuple[float, ...], image: io.Image) -> dict[str, float]:
+    """Values given as Z,Y,X or Y,X, or one for all, by axis letter."""
+    space = space_of(image)
+    letters = {1: space, len(space): space}.get(len(values), _axes.SPACE[-len(values) :])
+    if len(values) > 3:
+        raise InputError(f"{name} has {len(values)} values. Give one, or Y,X, or Z,Y,X.")
+    return dict(zip(letters, values * len(letters) if len(values) == 1 else values, strict=True))
+
+
+def unit_for(image: io.Image, args: argparse.Namespace) -> str:
+    return args.unit or ("mm" if "mm" in image.units or image.affine is not None else "um")
+
+
+def as_told(image: io.Image, args: argparse.Namespace) -> io.Image:
+    """`image` under --axes and --spacing."""
+    if args.axes:
+        image = image.with_axes(args.axes)
+    if not args.spacing:
+        return image
+    sizes, unit = by_space("--spacing", args.spacing, image), unit_for(image, args)
+    steps = steps_of(image) | {letter: (size, unit) for letter, size in sizes.items()}
+    placed = calibrated(image.data, image.axes, steps)
+    notes = tuple(
+        note
+        for note in image.assumed
+        if not note.startswith(("The voxel", "The file gives no Z", "The file names no unit"))
+    )
+    return replace(image, spacing=placed.spacing, units=placed.units, assumed=notes)
+
+
+def voxel_size(image: io.Image, letters: str) -> tuple[float, ...] | None:
+    """In micrometres along these axes, or None if any is unknown."""
+    known = dict(zip(image.axes, image.spacing_um, strict=True))
+    sizes = [known.get(letter) for letter in letters]
+    return tuple(size for size in sizes if size) if all(sizes) else None
+
+
+def geometry_options(image: io.Image, blurred: str) -> dict[str, Any]:
+    """The options `axes` and `spacing`, for a PSF that acts on the axes `blurred`."""
+    long = "".join(letter for letter in blurred if letter in space_of(image))
+    sizes = voxel_size(image, long)
+    if not sizes:
+        return {"axes": image.axes}
+    known = zip(image.axes, image.spacing_um, strict=True)
+    return {"axes": image.axes, "spacing": tuple(size or sizes[-1] for _, size in known)}
+
+
+def _doubt(message: str) -> None:
+    warnings.warn(message, PescWarning, stacklevel=2)
+
+
+def with_saved_axes(image: io.Image, saved: str | None) -> io.Image:
+    """The widget's reading of the axes, where it can be a reading of this image's."""
+    saved = (saved or "").upper().replace("I", "Q")
+    if (
+        len(saved) != len(image.axes)
+        or not set(saved) <= set(_axes.LETTERS)
+        or saved.count("Q") > 1
+    ):
+        return image
+    if saved != image.axes and not any(note.startswith("The axes ") for note in image.assumed):
+        both = f"The settings have the axes {saved}, and the file has {image.axes}"
+        if set(saved) == set(image.axes):  # another reader's order of the same axes
+            _doubt(f"{both}: used the file's. Pass --axes to choose.")
+            return image
+        _doubt(f"{both}: used the settings'. Pass --axes to choose.")
+    return image.with_axes(saved)
+
+
+def saved_options(saved: io.SavedSettings, image: io.Image, new_spacing: bool) -> dict[str, Any]:
+    """The saved options for an image that may have other outer axes than the layer had."""
+    options = dict(saved.options)
+    old = options.pop("axes", image.axes).upper()
+    if old != image.axes and (len(old) != len(image.axes) or set(old) == set(image.axes)):
+        for name in ("spacing", "tile"):
+            if np.ndim(options.get(name)) and len(options[name]) in (len(old), len(old.strip("S"))):
+                values = dict(zip(old, options[name], strict=False))
+                options[name] = tuple(values.get(letter, 1) for letter in image.axes)
+    options["axes"] = image.axes
+    if "spacing" not in options:
+        if new_spacing:
+            options |= geometry_options(image, _axes.SPACE)
+        return options
+    spacing = np.atleast_1d(options["spacing"])
+    inner = [letter for letter in image.axes if letter in _axes.SPACE][-len(spacing) :]
+    letters = image.axes if len(spacing) >= len(image.axes.strip("S")) else inner
+    used = {a: s for a, s in zip(letters, spacing, strict=False) if a in space_of(image)}
+    own = voxel_size(image, "".join(used))
+    if own and not np.allclose(own, list(used.values()), rtol=0.01, atol=0):
+        if new_spacing:
+            options.setdefault("psf_spacing", options["spacing"])
+            return options | geometry_options(image, "".join(used))
+        shown = [", ".join(f"{size:.4g}" for size in sizes) for sizes in (used.values(), own)]
+        _doubt(
+            f"The settings are for voxels of {shown[0]} um, and the file says {shown[1]} um: "
+            "used the settings'. Pass --spacing to resample the PSF to other voxels."
+        )
+    return options
