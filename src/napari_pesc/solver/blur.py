@@ -14,6 +14,20 @@ def transfer(kernel: np.ndarray, shape: tuple[int, ...], workers: int = 1) -> np
     return fft.rfftn(wrapped, workers=workers)
 
 
+def extend(image: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Fill `grid` with `image`, fading from each of its borders into the opposite one."""
+    known = [slice(n) for n in image.shape]
+    grid[tuple(known)] = image
+    for axis in reversed(range(image.ndim)):
+        size, known[axis] = image.shape[axis], slice(None)
+        lines = np.moveaxis(grid[tuple(known)], axis, -1)
+        first, last, gap = lines[..., :1], lines[..., size - 1 : size], lines[..., size:]
+        fade = np.sin(np.linspace(0, np.pi / 2, gap.shape[-1] + 2)[1:-1]).astype(grid.dtype) ** 2
+        np.multiply(fade, first - last, out=gap)
+        gap += last.copy()
+    return grid
+
+
 class Blur:
     """Convolution on a periodic grid whose first corner, `frame`, is the measured image.
 
@@ -47,12 +61,5 @@ class Blur:
         return self.filter(grid, self.otf.conj())
 
     def extend(self, image: np.ndarray) -> np.ndarray:
-        """A frame continued over the grid, fading from each border into the opposite one."""
-        for axis, size in enumerate(self.shape):
-            gap = size - image.shape[axis]
-            if gap:
-                fade = np.sin(np.linspace(0, np.pi / 2, gap + 2)[1:-1]).astype(image.dtype) ** 2
-                fade = fade.reshape([-1 if a == axis else 1 for a in range(image.ndim)])
-                first, last = image.take([0], axis), image.take([-1], axis)
-                image = np.concatenate([image, last + fade * (first - last)], axis)
-        return image
+        """A frame continued over the grid."""
+        return extend(image, np.empty(self.shape, image.dtype))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -9,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from .costs.protocol import Cost
-from .noise import Noise
+from .noise import CameraNoise, Noise
 from .spectrum import Spectrum
 
 Boundary = Literal["open", "periodic"]
@@ -31,6 +32,10 @@ class Settings:
     max_iterations: int | None = None
     workers: int = 1
 
+    def relative_spacing(self, ndim: int) -> tuple[float, ...]:
+        spacing = self.spacing or (1.0,) * ndim
+        return tuple(size / min(spacing) for size in spacing)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -41,9 +46,20 @@ class Calibration:
     nonnegative: bool
     saturation: float | None  # pixels at this value were clipped by the detector
     sigma: float  # the typical standard deviation of the noise: the solver's unit of intensity
-    spectrum: Spectrum
+    spectrum: Spectrum  # in units of sigma^2
     cost: str  # the cost's name, for reports
     level: float  # the cost's weight against the misfit, before `strength`
+    brightness: float = 0.0  # the mean above the offset, in sigmas
+    unevenness: float = 1.0  # of the noise: its mean variance times its mean precision
+    least_variance: float = 1.0  # that any pixel is credited with, in units of sigma^2
+    correlated: bool = False  # the noise is not white, and `noise` is its level where it is high
+
+    def variance_line(self) -> tuple[float, float, float] | None:
+        """For photon noise the slope, intercept and floor of the variance, in solver units."""
+        if not isinstance(noise := self.noise, CameraNoise):
+            return None
+        slope, zero = noise.gain / self.sigma, (noise.offset - self.offset) / self.sigma
+        return slope, (noise.read_noise / self.sigma) ** 2 - slope * zero, self.least_variance
 
 
 @dataclass(frozen=True)
@@ -56,6 +72,7 @@ class Problem:
     spacing: tuple[float, ...]  # relative voxel sizes; the smallest is 1
     settings: Settings
     calibration: Calibration
+    ceiling: float = math.inf  # unmeasured pixels at this value saturated: the truth is higher
 
 
 @dataclass(frozen=True)

@@ -9,43 +9,65 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .methods import choice
-from .noise import GaussianNoise
+from .methods import choice, pesc
+from .noise import CameraNoise, RicianNoise
+from .noise.rician import remove_bias
 from .problem import Calibration, Iterate, Problem, Settings
-from .spectrum import Spectrum
 
 METHODS: dict[str, Callable[[Problem], Iterator[Iterate]]] = choice.METHODS
 
 
 def calibrate(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) -> Calibration:
     """Choose noise, offset, cost and level from frames, or large crops, of one channel."""
-    noise = settings.noise
-    if noise is None:
-        rough = np.concatenate([np.diff(s.astype(float), 2).ravel() for s in samples])
-        rough = np.abs(rough[np.isfinite(rough)])
-        noise = GaussianNoise(float(np.median(rough)) / 0.6745 / math.sqrt(6) or 1.0)
-    sigma = math.sqrt(np.nanmean(noise.variance(samples[0])))
-    offset = settings.offset or 0.0
-    calibration = Calibration(
-        noise, offset, bool(settings.nonnegative), None, sigma, Spectrum(1.0, 1.0), "l2", 0.01
-    )
+    from .calibration import measure  # numba is slow to import
+
+    calibration = measure(samples, psf, settings)
     if choice.is_adaptive(settings):
-        return calibration
-    cost, level = choice.cost_and_level([_problem(s, psf, settings, calibration) for s in samples])
+        cost, level = pesc.COST, pesc.typical_level(psf, settings, calibration)
+    else:
+        cost, level = choice.cost_and_level([pose(s, psf, settings, calibration) for s in samples])
     return replace(calibration, cost=cost, level=level)
 
 
-def _problem(
+def pose(
     frame: np.ndarray, psf: np.ndarray, settings: Settings, calibration: Calibration
 ) -> Problem:
-    observed = ((frame.astype(float) - calibration.offset) / calibration.sigma).astype(np.float32)
-    measured = np.isfinite(observed)
-    observed = np.where(
-        measured, observed, ndimage.median_filter(np.where(measured, observed, 0), 3)
-    )
-    spacing = settings.spacing or (1.0,) * frame.ndim
-    spacing = tuple(s / min(spacing) for s in spacing)
-    return Problem(observed, measured.astype(np.float32), psf, spacing, settings, calibration)
+    """The frame in the solver's units, with its defects left out."""
+    from .noise import defects
+
+    image = np.subtract(frame, calibration.offset, dtype=float)
+    image /= calibration.sigma
+    missing = ~np.isfinite(image)
+    defects.fill(image, missing)
+    line = calibration.variance_line()
+    # A single photon is no hot pixel.
+    spread = (line[0], line[1], max(line[2], line[0] ** 2)) if line else (0.0, 1.0, 1.0)
+    hot = defects.spikes(image, psf, spread)
+    defects.fill(image, hot)
+    missing |= hot
+    observed, ceiling = image.astype(np.float32), math.inf
+    del image
+    if isinstance(calibration.noise, RicianNoise):
+        remove_bias(observed)
+    if calibration.saturation is not None:
+        clipped = (frame == calibration.saturation) & ~missing
+        # A frame that goes higher was not clipped at this value.
+        if clipped.any() and not np.any(frame > calibration.saturation, where=~missing):
+            ceiling = observed[clipped] = observed.max()
+            missing |= clipped
+    precision = (~missing).astype(np.float32)
+    if line and not choice.is_adaptive(settings):  # the automatic cost follows its own fit
+        precision /= np.maximum(line[0] * ndimage.uniform_filter(observed, 5) + line[1], line[2])
+    if calibration.nonnegative and settings.nonnegative is None and _is_signed(observed, line):
+        calibration = replace(calibration, nonnegative=False)
+    spacing = settings.relative_spacing(frame.ndim)
+    return Problem(observed, precision, psf, spacing, settings, calibration, float(ceiling))
+
+
+def _is_signed(observed: np.ndarray, line: tuple[float, float, float] | None) -> bool:
+    """For a frame unlike those that were calibrated on, which must not be clipped."""
+    sigma = math.sqrt(max(line[1:])) if line else 1.0
+    return observed.min() < -4 * sigma and ndimage.uniform_filter(observed, 3).min() < -5 * sigma
 
 
 def restore(
@@ -56,21 +78,34 @@ def restore(
     There is at least one. Their images are new arrays: float64 for float64, else float32.
     """
     dtype = np.float64 if frame.dtype.kind == "f" and frame.itemsize >= 8 else np.float32
-    problem = _problem(frame, psf, settings, calibration)
-    for state in METHODS[settings.method](problem):
+    if (
+        frame.flat[0] == frame.flat[-1]
+        and np.isfinite(frame.flat[0])
+        and frame.min() == frame.max()
+    ):
+        yield Iterate(lambda: frame.astype(dtype), 0.0, 0.0, 0.0, 1.0, True)
+        return
+    for state in METHODS[settings.method](pose(frame, psf, settings, calibration)):
 
         def image(state: Iterate = state) -> np.ndarray:
-            return state.image().astype(dtype) * calibration.sigma + calibration.offset
+            restored = np.multiply(state.image(), calibration.sigma, dtype=dtype)
+            restored += calibration.offset
+            return restored
 
         yield replace(state, image=image)
 
 
 def bytes_needed(shape: tuple[int, ...], psf: np.ndarray, settings: Settings) -> int:
     """The peak memory of `restore` on a frame of this shape."""
-    return 64 * math.prod(n + k for n, k in zip(shape, psf.shape, strict=True))
+    if choice.is_adaptive(settings):
+        return pesc.bytes_needed(shape, psf, settings)
+    return 200 * math.prod(n + k + 3 for n, k in zip(shape, psf.shape, strict=True))
 
 
 def warm_up() -> None:
     """Compile the default method's kernels, or load them from the disk cache."""
-    frame, psf = np.random.default_rng(0).random((16, 16)), np.full((3, 3), 1 / 9)
-    list(restore(frame, psf, Settings(), calibrate([frame], psf, Settings())))
+    frame = np.random.default_rng(0).poisson(np.linspace(1, 99, 24), (24, 24))
+    for psf in np.full((3, 3), 1 / 9), np.full((2, 2), 1 / 4):
+        settings = Settings(noise=CameraNoise(1.0), max_iterations=1)
+        for state in restore(frame, psf, settings, calibrate([frame], psf, settings)):
+            state.image()

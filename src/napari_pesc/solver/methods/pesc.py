@@ -1,35 +1,55 @@
-"""The nearest point of the blurred epigraph, for the squared gradient as the cost."""
+"""The default: the nearest point of the blurred epigraph, for a cost chosen from the scene.
+
+The cost's weights are chosen five times, each time from the estimate so far. Then they are fixed,
+and the convex problem that they pose is solved to convergence.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
-from ..blur import Blur, transfer
-from ..problem import Iterate, Problem
+from ..adaptive.margins import grid_shape
+from ..adaptive.traits import uncertainty
+from ..problem import Calibration, Iterate, Problem, Settings
+
+COST = "adaptive fv"
+TOLERANCE = 0.01  # of the distance from the observed image, for one step
+_MOST_ITERATIONS = 150
 
 
 def run(problem: Problem) -> Iterator[Iterate]:
-    settings, z = problem.settings, problem.observed
-    blur = Blur(problem.psf, z.shape, settings.boundary, settings.workers)
-    laplacian = -ndimage.laplace(np.pad(np.ones((1,) * z.ndim, np.float32), 1), mode="constant")
-    weight = problem.calibration.level * settings.strength
-    rough = weight * transfer(laplacian, blur.shape).real
-    gain = blur.otf.conj() / (abs(blur.otf) ** 2 + rough)
-    filled, limit = blur.extend(z).copy(), settings.max_iterations or 30
-    scene = filled.copy()
-    for k in range(1, limit + 1):
-        previous, scene = scene, blur.filter(filled, gain)
-        filled = blur.filter(scene, blur.otf)
-        residual = problem.precision * (z - filled[blur.frame])
-        filled[blur.frame] += residual
-        change = float(np.linalg.norm(scene - previous) / (np.linalg.norm(scene) + 1e-30))
-        cost = float(np.mean(np.diff(scene) ** 2))
-        done = change < 1e-4
-        yield Iterate(
-            scene[blur.frame].copy, float(np.mean(residual**2)), cost, change, k / limit, done
-        )
-        if done:
-            return
+    from ..adaptive.levels import STEPS, choose_levels  # numba is slow to import
+    from ..adaptive.splitting import Splitting
+
+    levels = choose_levels(problem)
+    stages = dict(zip(np.cumsum([0, *STEPS]).tolist(), levels.stages, strict=True))
+    limit, fixed_from = problem.settings.max_iterations or _MOST_ITERATIONS, sum(STEPS)
+    solver, progress = Splitting(problem, levels), 0.0
+    try:
+        for done in range(limit):
+            if done in stages:
+                solver.reweight(stages[done])
+            misfit, cost, change = solver.advance(update_noise=done + 1 in stages)
+            converged = done >= fixed_from + 4 and change < TOLERANCE
+            progress = max(1 - math.exp(-((done / 15) ** 1.5)), (done + 1) / limit, converged)
+            yield Iterate(solver.image, misfit, cost, change, float(progress), converged)
+            if converged:
+                return
+    finally:
+        solver.grid.team.close()
+
+
+def typical_level(psf: np.ndarray, settings: Settings, calibration: Calibration) -> float:
+    """The scale of the weights: one over the variance that a Wiener filter would miss."""
+    error = uncertainty(psf, calibration.spectrum, settings.relative_spacing(psf.ndim))[0]
+    return float(1 / (error.sum() + 1e-12))
+
+
+def bytes_needed(shape: tuple[int, ...], psf: np.ndarray, settings: Settings) -> int:
+    grid = grid_shape(shape, psf, settings.boundary)
+    state = 12 * len(shape) + 24  # the bands with their shrinks; scene, sign, data, spectra, OTF
+    blocks = 16 * settings.workers * (40_000 + math.prod(grid[1:]))
+    return state * math.prod(grid) + 16 * math.prod(shape) + blocks

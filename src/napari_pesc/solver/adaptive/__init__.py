@@ -1,0 +1,1 @@
+"""The automatic cost: a filtered variation whose weights follow the scene."""

@@ -1,0 +1,37 @@
+"""Threads that share out the blocks of one array."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+Block = TypeVar("Block")
+
+
+class Team:
+    """The calling thread and `size` - 1 helpers."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._helpers = ThreadPoolExecutor(max(size - 1, 1), "pesc")
+
+    def each(self, work: Callable[[Block, int], object], blocks: Sequence[Block]) -> None:
+        """Call work(block, member) for every block, `member` being the thread's number."""
+        waiting = iter(blocks)
+
+        def take(member: int) -> None:
+            for block in waiting:
+                work(block, member)
+
+        helping = [self._helpers.submit(take, m) for m in range(1, min(self.size, len(blocks)))]
+        try:
+            take(0)
+        finally:
+            started = [future for future in helping if not future.cancel()]
+            wait(started)
+        for future in started:
+            future.result()
+
+    def close(self) -> None:
+        self._helpers.shutdown(wait=False)
