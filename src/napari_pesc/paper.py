@@ -3,6 +3,7 @@
 Algorithm 1 itself is `deconvolve(..., method="pesc-2014")`.
 """
 
+from .solver.costs.regularised import Regularised
 from .solver.epigraph import Epigraph, Trace
 from .solver.minimiser import minimise
 from .solver.sets import Hyperplane, Hyperslab, LevelSet, Point, SupportingHyperplane
@@ -13,6 +14,7 @@ __all__ = [
     "Hyperslab",
     "LevelSet",
     "Point",
+    "Regularised",
     "SupportingHyperplane",
     "Trace",
     "minimise",

@@ -10,13 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError
-from .costs import L1, L2, Entropy, resolve
+from .costs import plain
 from .costs.protocol import Cost
 from .functions import BandFunction, PlainFunction
 from .sets import LevelSet, Point, SupportingHyperplane, lift
 
-# Here these names mean what they do in the paper, with no curvature added.
-PLAIN: dict[str, Cost] = {"l1": L1(), "l2": L2(), "entropy": Entropy()}
 
 
 @dataclass(frozen=True)
@@ -34,8 +32,9 @@ class Epigraph:
     Parameters
     ----------
     cost : str, cost object or function
-        f, by default the paper's total variation. A convex function of the image, given with
-        its `subgradient`, serves as well, for images of up to a few hundred pixels.
+        f, by default the paper's total variation. Here "l1", "l2" and "entropy" count pixel
+        values alone. A convex function of the image, given with its `subgradient`, serves as
+        well, for images of up to a few hundred pixels.
     scale : float
         The scale of the lifted axis. The paper's is 1.
     spacing : sequence of float, optional
@@ -67,8 +66,7 @@ class Epigraph:
         if callable(cost) and not hasattr(cost, "prox"):
             self._f = PlainFunction(cost, subgradient, scale)
         else:
-            chosen = PLAIN[cost] if isinstance(cost, str) and cost in PLAIN else cost
-            self._f = BandFunction(resolve(chosen), scale, spacing, boundary)  # type: ignore[arg-type]
+            self._f = BandFunction(plain(cost), scale, spacing, boundary)  # type: ignore[arg-type]
 
     def height(self, w: ArrayLike) -> float:
         """scale * f(w): the height of the epigraph's boundary over an image."""

@@ -41,7 +41,7 @@ class BandFunction:
             if sizes.shape != (len(shape),):
                 raise InputError(f"Give one spacing for each axis of the image, of shape {shape}.")
             spacing = tuple((sizes / sizes.min()).tolist())
-            check(self.cost, spacing)
+            check(self.cost, spacing, shape)
             scene = [range(n) for n in shape] if self.boundary == "open" else None
             self._last = Bands(self.cost, shape, spacing, scene)
         return self._last

@@ -20,6 +20,7 @@ class Splitting:
 
     All arrays cover the periodic grid. The state is one array for each split, the split
     variable plus its scaled multiplier, which is the Douglas-Rachford form of ADMM.
+    `saturated` indexes the pixels where z is only a lower bound on Hw.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Splitting:
         weight: float,
         *,
         nonnegative: bool = False,
+        saturated: tuple[np.ndarray, ...] | None = None,
         workers: int = 1,
     ) -> None:
         self.observed, self.precision, self.otf = observed, precision, otf
@@ -41,6 +43,7 @@ class Splitting:
         measured = precision[precision > 0]
         self._typical = float(np.exp(np.log(measured).mean())) if measured.size else 1.0
 
+        self._saturated = saturated
         self.scene, self.blurred = observed, observed
         self.gap = math.inf  # how far the splits are from agreeing, in the image's units
         self._states = [observed.copy(), bands.uncut(observed)]
@@ -48,15 +51,15 @@ class Splitting:
             self._states.append(observed.copy())
         self.filtered = bands.cut(self._states[1].copy())
         self._count = 0
-        self._tune(weight * norm(subgradient(cost, self.filtered)))
+        self._tune(weight * _total(subgradient(cost, self.filtered)))
 
     def _tune(self, force: float) -> None:
         """Choose penalties that make the cost's scaled multiplier about half the bands' size."""
-        size, unit = norm(self.filtered), self._typical / self._band_gain
+        size, unit = _total(self.filtered), self._typical / self._band_gain
         stiffness = min(max(2.5 * force / size / unit, 1e-7), 1e4) if force and size else 1.0
         fit = self._typical * min(1.0, 0.7 * math.sqrt(stiffness))
         band = unit * stiffness
-        sign = 0.2 * self._typical * min(1.0, stiffness) if len(self._states) > 2 else 0.0
+        sign = 0.4 * self._typical * min(1.0, stiffness) if len(self._states) > 2 else 0.0
         self._penalties = fit, band, sign
         power = abs(self.otf) ** 2
         total = fit * power + band * self._band_power + sign
@@ -73,11 +76,13 @@ class Splitting:
         for index, values in zip(self.bands.outside, free, strict=True):
             shrunk[index] = bands[index] = values
         fitted = fit + self._trust * (self.observed - fit)
+        if (clipped := self._saturated) is not None:
+            fitted[clipped] = np.maximum(fitted[clipped], self.observed[clipped])
         return [fitted, shrunk, *(np.maximum(state, 0) for state in sign)]
 
     def _retune(self, splits: list[np.ndarray]) -> None:
         before = self._penalties
-        self._tune(before[1] * norm(self._states[1] - splits[1]))
+        self._tune(before[1] * _total(self._states[1] - splits[1]))
         for state, split, old, new in zip(
             self._states, splits, before, self._penalties, strict=False
         ):
@@ -115,6 +120,10 @@ class Splitting:
         gaps[1] /= math.sqrt(self._band_gain)
         self.gap = math.hypot(*gaps)
         self.bands.cut(self.filtered)
+
+
+def _total(values: np.ndarray) -> float:
+    return float(np.abs(values).sum(dtype=np.float64))
 
 
 def norm(values: np.ndarray) -> float:

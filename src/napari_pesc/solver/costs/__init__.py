@@ -40,6 +40,12 @@ def resolve(cost: str | Cost) -> Cost:
     return cost
 
 
+def plain(cost: str | Cost) -> Cost:
+    """As `resolve`, but a name means what it does in the paper, with no curvature added."""
+    chosen = resolve(cost)
+    return type(chosen)() if isinstance(cost, str) else chosen
+
+
 def name_of(cost: str | Cost) -> str:
     """What reports call this cost."""
     return cost if isinstance(cost, str) else type(cost).__name__
@@ -56,5 +62,6 @@ __all__ = [
     "TotalVariation",
     "check",
     "name_of",
+    "plain",
     "resolve",
 ]

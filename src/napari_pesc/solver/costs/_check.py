@@ -8,11 +8,13 @@ from ..._errors import InputError
 from .protocol import Cost, kernels_of
 
 
-def check(cost: Cost, spacing: tuple[float, ...]) -> None:
+def check(cost: Cost, spacing: tuple[float, ...], image_shape: tuple[int, ...]) -> None:
     """Raise an `InputError` unless `filters`, `value` and `prox` fit together."""
     name = type(cost).__name__
     try:
-        shape = (len(kernels_of(cost, spacing)), *(4,) * len(spacing))
+        shape = (len(kernels_of(cost, spacing)), *image_shape)
+        if type(cost).__module__.startswith(__package__):
+            return
         rng = np.random.default_rng(0)
         for size, step in (1, 0.3), (10, 2.0), (30, 0.05):
             _try_prox(cost, name, rng.normal(0, size, shape), step)
@@ -20,7 +22,7 @@ def check(cost: Cost, spacing: tuple[float, ...]) -> None:
         raise
     except Exception as error:
         raise InputError(
-            f"The cost {name} failed on a small trial image: {error!r}. It needs "
+            f"The cost {name} failed on a trial image: {error!r}. It needs "
             "filters(spacing), value(bands) and prox(bands, step), for images of any shape."
         ) from error
 

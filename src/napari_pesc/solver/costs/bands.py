@@ -96,8 +96,7 @@ def _add(total: np.ndarray, weight: float, values: np.ndarray) -> None:
 
 def subgradient(cost: Cost, bands: np.ndarray) -> np.ndarray:
     """The slope of the cost at `bands`, read off a very short proximal step."""
-    bands = bands.astype(np.float64)
     size = float(np.linalg.norm(bands)) or 1.0
     rise = abs(cost.value(bands) - cost.value(np.zeros_like(bands)))
-    step = 1e-8 * (size**2 / rise if 0 < rise < np.inf else 1.0)
+    step = float(np.finfo(bands.dtype).eps) ** 0.5 * (size**2 / rise if 0 < rise < np.inf else 1.0)
     return (bands - cost.prox(bands, step)) / step

@@ -33,10 +33,11 @@ class Entropy(OnValues):
         return float(((1 + size) * np.log1p(size) - size).sum(dtype=np.float64)) / math.e
 
     def prox(self, bands: np.ndarray, step: float) -> np.ndarray:
-        # With x = e |u|, solve x + t log(1 + x) = e |b|. The left side is concave, so Newton's
-        # method rises to the root from any point under it, such as these two.
+        # With s = log(1 + e |u|), solve exp(s) - 1 + t s = e |b|. The left side is convex, so
+        # Newton's method falls to the root from any point above it, such as these two.
         target, t = math.e * np.abs(bands), math.e * float(step)
-        x = np.maximum(target / (1 + t), target - t * np.log1p(target))
-        for _ in range(4 if bands.itemsize < 8 else 8):
-            x += (target - x - t * np.log1p(x)) / (1 + t / (1 + x))
-        return np.copysign(x / math.e, bands)
+        s = np.minimum(np.log1p(target), target / (1 + t))
+        for _ in range(6 if bands.itemsize < 8 else 8):
+            size = np.expm1(s)
+            s -= (size + t * s - target) / (size + (1 + t))
+        return np.copysign(np.expm1(s) / math.e, bands)

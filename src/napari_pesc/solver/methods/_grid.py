@@ -29,7 +29,7 @@ class Grid:
 
     def misfit(self, blurred: np.ndarray) -> float:
         squares = self.problem.precision * np.square(self.problem.observed - blurred)
-        return float(squares.sum(dtype=np.float64)) / max(1, np.count_nonzero(self.measured))
+        return float(squares.sum(dtype=np.float64)) / max(1, int(self.measured.sum()))
 
     def change(self, scene: np.ndarray, previous: np.ndarray) -> float:
         return norm(scene[self.frame] - previous[self.frame]) / (norm(scene[self.frame]) or 1.0)

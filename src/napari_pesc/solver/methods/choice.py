@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
-from ..costs import name_of
+import numpy as np
+from scipy import fft
+
+from ..costs import name_of, resolve
+from ..costs.protocol import kernels_of
 from ..problem import Iterate, Problem, Settings
 from . import ftl, pesc, pesc_2014, pesc_fixed, richardson_lucy
 
@@ -36,3 +41,15 @@ def cost_and_level(problems: Sequence[Problem]) -> tuple[str, float]:
     if settings.method == "richardson-lucy":
         return "I-divergence", richardson_lucy.choose_level(problems)
     return name_of(settings.cost), pesc_fixed.choose_level(settings.cost, problems)
+
+
+def bytes_needed(shape: tuple[int, ...], psf: np.ndarray, settings: Settings) -> int:
+    """A bound on the peak memory of a run on a frame of this shape, unless `is_adaptive`."""
+    voxels = math.prod(
+        fft.next_fast_len(n + k + 3, True) if settings.boundary == "open" else n
+        for n, k in zip(shape, psf.shape, strict=True)
+    )
+    if settings.method in ("ftl", "richardson-lucy"):
+        return 100 * voxels
+    bands = len(kernels_of(resolve(pesc_2014.cost_of(settings)), (1.0,) * len(shape)))
+    return (90 + 36 * bands) * voxels

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..costs import check, resolve
+from ..._errors import InputError
+from ..costs import check, name_of, resolve
 from ..costs.bands import Bands, subgradient
 from ..costs.protocol import Cost
 from ..problem import Iterate, Problem
@@ -21,7 +22,7 @@ from ._grid import Grid
 from ._risk import Risk, best_level, typical_crop
 
 TOLERANCE = 4e-4
-MAX_ITERATIONS = 600
+MAX_ITERATIONS = 1000
 
 
 def run(problem: Problem) -> Iterator[Iterate]:
@@ -32,6 +33,11 @@ def run(problem: Problem) -> Iterator[Iterate]:
         previous = solver.scene
         solver.step()
         unrest = _unrest(grid, solver, previous)
+        if not math.isfinite(unrest):
+            raise InputError(
+                f"The cost {name_of(problem.settings.cost)} gave values that are not finite on "
+                "this image. Check its prox at very small and very large steps, in float32."
+            )
         converged = unrest <= TOLERANCE
         progress = max(progress, count / limit, 1.0 if converged else (TOLERANCE / unrest) ** 0.7)
         frame = solver.scene[grid.frame]
@@ -59,6 +65,7 @@ def splitting(grid: Grid, cost: Cost, level: float) -> Splitting:
         Bands(cost, grid.shape, problem.spacing, grid.scene),
         level,
         nonnegative=problem.calibration.nonnegative,
+        saturated=np.nonzero(~grid.measured & (problem.observed >= problem.ceiling)),
         workers=problem.settings.workers,
     )
 
@@ -75,7 +82,7 @@ def _unrest(grid: Grid, solver: Splitting, previous: np.ndarray) -> float:
 def choose_level(cost: str | Cost, problems: Sequence[Problem]) -> float:
     """The weight of the cost with the least estimated error, on a typical part of the data."""
     chosen = resolve(cost)
-    check(chosen, problems[0].spacing)
+    check(chosen, problems[0].spacing, (4,) * problems[0].observed.ndim)
     pixels = 256**2 if problems[0].observed.ndim < 3 else 32**3
     risk = Risk(typical_crop(problems, pixels, faint=0.005))
     grid, twin_grid = Grid(risk.problem), Grid(risk.twin)
