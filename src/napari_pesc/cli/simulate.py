@@ -88,9 +88,8 @@ def run(args: argparse.Namespace) -> int:
     io.write(args.output, blurred, overwrite=args.overwrite)
     if args.truth:
         io.write(args.truth, replace(image, data=made.truth), overwrite=args.overwrite)
-    say(
-        f"Wrote {args.output}: {made.noise or 'no noise'}; SNR {snr(made.truth, made.image):.1f} dB."
-    )
+    quality = snr(made.truth, made.image)
+    say(f"Wrote {args.output}: {made.noise or 'no noise'}; SNR {quality:.1f} dB.")
     return 0
 
 

@@ -41,9 +41,7 @@ class Numbers(Container):
         self.edit.native.setPlaceholderText(empty or "needed")
         self.edit.native.setMinimumWidth(60)
         self.tag = Label()
-        self.tag.native.setFixedWidth(
-            self.tag.native.fontMetrics().horizontalAdvance("default") + 4
-        )
+        self.tag.native.setMinimumWidth(50)
         super().__init__(widgets=[self.edit, self.tag], layout="horizontal", labels=False)
         self.label, self.margins = label, (0, 0, 0, 0)
         self.native.layout().setSpacing(4)
@@ -123,8 +121,10 @@ class Views(Container):
 
     def blank(self) -> None:
         self.captions = []
+        dark = QPixmap(self.SIDE, self.SIDE)
+        dark.fill(QColor("black"))
         for pane in self.panes:
-            pane.native.clear()
+            pane.native.setPixmap(dark)
 
     def draw(self, kernel: np.ndarray, letters: str, spacing: Sequence[float] | None) -> None:
         steps = np.array(spacing or [1.0] * kernel.ndim)

@@ -181,7 +181,7 @@ def _simulate(
     image: io.Image, source: PsfSource, settings: dict[str, Any]
 ) -> tuple[Simulation, Any, str]:
     """The simulation, the kernel on the image's voxels, and a report."""
-    prepared = source.prepare(image)
+    prepared = source.prepare(image, spacing=None, psf_spacing=None, clean=True)
     several = isinstance(prepared.kernel, list)
     kernels = [
         np.array(k) for k in (prepared.kernel if several else [prepared.kernel]) if k is not None
