@@ -16,7 +16,6 @@ from .functions import BandFunction, PlainFunction
 from .sets import LevelSet, Point, SupportingHyperplane, lift
 
 
-
 @dataclass(frozen=True)
 class Trace:
     """Where a run of projections ended, and the distance that each of its steps measured."""
@@ -77,15 +76,16 @@ class Epigraph:
         image = lift(w).w
         return SupportingHyperplane(Point(image, self._f.value(image)), self._f.slope(image))
 
-    def project(self, vector: Point | ArrayLike, *, tolerance: float = 1e-8) -> Point:
+    def project(self, vector: Point | ArrayLike, *, tolerance: float | None = None) -> Point:
         """The nearest member to a `Point`, or to [v, 0] for an image v.
 
-        `tolerance` bounds the solver's last step, relative to the size of the image.
+        `tolerance` bounds the solver's residual over the image's norm. By default it is 1e-8
+        times the square root of the number of pixels.
         """
         v = lift(vector)
         if v.y >= self._f.value(v.w):
             return v
-        w = self._f.nearest(v, tolerance)
+        w = self._f.nearest(v, tolerance or 1e-8 * math.sqrt(v.w.size))
         return Point(w, max(v.y, self._f.value(w)))
 
     def project_inside(self, vector: Point | ArrayLike, depth: float) -> Point:

@@ -17,7 +17,7 @@ from .costs.protocol import Cost
 from .sets import Point, finite_array
 from .splitting import Splitting, norm
 
-MAX_STEPS = 5000
+MAX_STEPS = 20000
 MAX_PLANES = 1000
 
 

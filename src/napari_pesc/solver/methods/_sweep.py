@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
+from ..jit import kernel
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+
+@kernel
 def sweep(v: np.ndarray, z: np.ndarray, epsilon: np.ndarray, normal: np.ndarray) -> None:
     """Project `v` in place onto each pixel's set in turn; each sees all the steps before it.
 
@@ -14,7 +15,9 @@ def sweep(v: np.ndarray, z: np.ndarray, epsilon: np.ndarray, normal: np.ndarray)
     no larger than `v`, is the mirrored PSF. A pixel with a negative `epsilon` is left out.
     """
     depth, height, width = normal.shape
-    energy = np.sum(normal * normal)
+    energy = 0.0
+    for weight in normal.flat:
+        energy += weight * weight
     for i, j, k in np.ndindex(*z.shape):
         if epsilon[i, j, k] < 0:
             continue

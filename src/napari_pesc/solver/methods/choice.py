@@ -50,6 +50,6 @@ def bytes_needed(shape: tuple[int, ...], psf: np.ndarray, settings: Settings) ->
         for n, k in zip(shape, psf.shape, strict=True)
     )
     if settings.method in ("ftl", "richardson-lucy"):
-        return 100 * voxels
+        return 120 * voxels
     bands = len(kernels_of(resolve(pesc_2014.cost_of(settings)), (1.0,) * len(shape)))
-    return (90 + 36 * bands) * voxels
+    return (100 + 40 * bands) * voxels

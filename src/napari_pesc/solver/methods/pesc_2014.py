@@ -5,6 +5,7 @@ It needs the number of rounds K, so its level is one over that number.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
@@ -24,7 +25,7 @@ MAX_ROUNDS = 100
 
 def run(problem: Problem) -> Iterator[Iterate]:
     grid, settings = Grid(problem), problem.settings
-    planned = max(1, round(1 / problem.calibration.level / settings.strength))
+    planned = round(1 / problem.calibration.level)
     if problem.observed.size * problem.psf.size > 5e10:
         warnings.warn(
             "pesc-2014 visits the whole PSF for each pixel, so one round on this image will take "
@@ -32,8 +33,10 @@ def run(problem: Problem) -> Iterator[Iterate]:
             PescWarning,
             stacklevel=2,
         )
-    limit = min(planned, settings.max_iterations or 10 * MAX_ROUNDS)
-    for k, ((previous, _), (scene, cost)) in enumerate(islice(pairwise(rounds(grid)), limit), 1):
+    limit = min(planned, settings.max_iterations or planned)
+    for k, ((previous, _), (scene, cost)) in enumerate(
+        islice(pairwise(rounds(grid, settings.strength)), limit), 1
+    ):
         misfit, change = grid.misfit(grid.blur.forward(scene)), grid.change(scene, previous)
         yield Iterate(scene[grid.frame].copy, misfit, cost, change, k / limit, k == planned)
 
@@ -42,18 +45,24 @@ def cost_of(settings: Settings) -> str | Cost:
     return "tv-anisotropic" if settings.cost == "auto" else settings.cost
 
 
-def rounds(grid: Grid) -> Iterator[tuple[np.ndarray, float]]:
-    """The scene and its cost for each pixel, from v = z on."""
+def rounds(grid: Grid, strength: float = 1.0) -> Iterator[tuple[np.ndarray, float]]:
+    """The scene and its cost for each pixel, from v = z on.
+
+    A `strength` under 1 shortens the step to the epigraph, and one over 1 repeats it.
+    """
     problem, settings = grid.problem, grid.problem.settings
     cost = resolve(cost_of(settings))
     epigraph = Epigraph(cost, spacing=problem.spacing, boundary=settings.boundary)
     sweeps = Sweeps(grid)
     v = sweeps.from_grid(grid.start())
+    repeats = min(math.ceil(strength), 100)
     while True:
         yield sweeps.to_grid(v), epigraph.height(v) / problem.observed.size
         sweeps.project(v)
-        # One supporting hyperplane: further ones undo its smoothing, and the rounds diverge.
-        v = LevelSet().project(epigraph.project_by_hyperplanes(v, max_steps=1).point).w
+        for _ in range(repeats):
+            # One supporting hyperplane: a second undoes its smoothing, and the rounds diverge.
+            w = LevelSet().project(epigraph.project_by_hyperplanes(v, max_steps=1).point).w
+            v += min(strength / repeats, 1) * (w - v)
         if settings.nonnegative:
             np.maximum(v, 0, out=v)
 

@@ -21,7 +21,7 @@ from ..splitting import Splitting, norm
 from ._grid import Grid
 from ._risk import Risk, best_level, typical_crop
 
-TOLERANCE = 4e-4
+TOLERANCE = 3e-4
 MAX_ITERATIONS = 1000
 
 
@@ -93,7 +93,7 @@ def choose_level(cost: str | Cost, problems: Sequence[Problem]) -> float:
             previous = solver.scene
             solver.step()
             twin.step()
-            if _unrest(grid, solver, previous) < 10 * TOLERANCE:
+            if _unrest(grid, solver, previous) < 5e-3:
                 break
         return risk(solver.blurred[grid.frame], twin.blurred[grid.frame])
 

@@ -52,7 +52,7 @@ def _steps(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     lowest = float(problem.observed.min())
     pedestal = -lowest if lowest < -6 and not problem.calibration.nonnegative else 0.0
     counts = np.maximum(problem.observed + pedestal, 0) * grid.measured
-    flat = float(counts.sum(dtype=np.float64)) / max(1, np.count_nonzero(grid.measured))
+    flat = float(counts.sum(dtype=np.float64)) / max(1, int(grid.measured.sum()))
     floor = 1e-6 * flat + 1e-20
     seen = blur.adjoint(grid.measured.astype(np.float32))
     visible = seen > 1e-3
