@@ -184,6 +184,41 @@ def test_prepare_warns_of_a_poor_bead(place, peak, words):
         psf.prepare(camera(peak * spots([place], (64, 64), (4, 4))))
 
 
+def test_a_sharp_bead_is_not_a_hot_pixel_but_is_undersampled():
+    with pytest.warns(PescWarning, match="under two voxels"):
+        made = psf.prepare(camera(2000 * spots([[20, 20]], (41, 41), (1.1, 1.1))))
+    assert transfer_error(made.psf, psf.gaussian(fwhm=1.1)) < 0.03
+
+
+def test_the_rings_of_an_aberrated_bead_are_not_other_beads():
+    truth = psf.widefield(
+        na=1.3,
+        wavelength=0.52,
+        immersion_index=1.515,
+        sample_index=1.36,
+        depth=40,
+        spacing=(0.2, 0.08, 0.08),
+        shape=(51, 81, 81),
+    )
+    made = psf.prepare(camera(3000 * truth / truth.max()))
+    assert not made.rejected
+    assert made.psf.max() == pytest.approx(truth.max(), rel=0.15)
+
+
+def test_a_photograph_does_not_pass_for_beads():
+    from skimage import data
+
+    with pytest.warns(PescWarning) as warned:
+        psf.from_beads(data.camera()[::2, ::2])
+    assert any("may not be beads" in str(warning.message) for warning in warned)
+
+
+def test_a_trail_on_an_offset_is_not_taken_for_a_bead():
+    trail = camera(2e4 * np.pad(psf.motion(21, 30), 15))
+    assert sits_on_offset(trail)
+    assert not psf.looks_measured(trail)
+
+
 def test_noise_without_an_offset_looks_measured():
     saved = camera(500 * spots([[32, 32]], (64, 64), (4, 4))) - 100.0
     assert psf.looks_measured(saved)
@@ -237,6 +272,8 @@ def test_real_confocal_beads(data):
 def test_real_measured_psfs_are_cleaned_and_centred(data, name):
     saved = read(data, name)
     assert sits_on_offset(saved)
+    _, y, x = np.unravel_index(saved.argmax(), saved.shape)
+    assert psf.looks_measured(saved[:, y - 16 : y + 16, x - 16 : x + 16])
     kernel = psf.prepare(saved).psf
     assert np.unravel_index(kernel.argmax(), kernel.shape) == tuple(n // 2 for n in kernel.shape)
     assert psf.fwhm(kernel) == pytest.approx(psf.fwhm(saved - np.median(saved)), rel=0.04)

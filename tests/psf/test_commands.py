@@ -75,7 +75,8 @@ def test_a_files_optics_give_a_simulation_a_psf_for_each_channel(run):
     assert io.read("psf.ome.tif").spacing[1:] == pytest.approx(VOXEL)
     assert (
         run(
-            "simulate in.ome.tif --psf psf.ome.tif --photons 99 --seed 3 -o out.ome.tif --truth t.npy"
+            "simulate in.ome.tif --psf psf.ome.tif --photons 99 --seed 3 "
+            "-o out.ome.tif --truth t.npy"
         )
         == 0
     )

@@ -150,12 +150,7 @@ def test_beads_from_a_points_layer_in_other_coordinates(viewer, widget, add):
     assert "Averaged 2 beads" in widget.status.text
     for kernel, width in zip(layer.data, (3, 4), strict=True):
         assert pesc.psf.fwhm(kernel) == pytest.approx([width] * 3, rel=0.03)
-    assert viewer.layers[-2].data[:, -1].round().tolist() in (
-        [20, 60] * 2,
-        [60, 20] * 2,
-        [20, 60, 60, 20],
-        [60, 20, 20, 60],
-    )
+    assert np.sort(viewer.layers[-2].data[:, -1]) == pytest.approx([9, 9, 13, 13], abs=0.02)
 
 
 def test_cleaning_a_measured_psf(viewer, widget, add):

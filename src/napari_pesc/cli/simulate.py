@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
         "axes": image.axes,
         "rng": args.seed,
     }
-    made = simulate(image.data, choice and _kernels(image, choice), **settings)
+    made = simulate(image.data, _kernels(image, choice) if choice else None, **settings)
 
     blur = [path.name for path in inputs[1:]] or args.psf or [f"Gaussian, sigma {args.sigma}"]
     record = _metadata.for_simulation(

@@ -79,8 +79,8 @@ def average(
     mean = np.divide(light * weight.max() / len(beads), weight, out=light, where=weight > 0)
     mean, level, noise = remove_background(mean.reshape(planes), coverage)
     level += np.mean([bead.background for bead in beads])
+    _check(field, beads, diameter)
     if diameter is not None:
-        _require_small(diameter, field.width)
         mean = remove_bead(mean.reshape(light.shape), diameter).reshape(planes)
     psf = remove_noise_floor(mean, coverage, noise).reshape(light.shape)
     if ndim == 3 and np.count_nonzero(field.bright) > 1:
@@ -108,13 +108,23 @@ def average(
     return Measured(unit_sum(psf), " ".join(filter(None, summary)), centres, rejected)
 
 
-def _require_small(diameter: np.ndarray, width: np.ndarray) -> None:
-    ratio = (diameter / width)[-2:].max()
+def _check(field: Field, beads: list[Bead], diameter: np.ndarray | None) -> None:
+    ratio = 0.0 if diameter is None else (diameter / field.width)[-2:].max()
     if ratio > 1.25:
         raise InputError(
             f"Beads of that diameter would be {ratio:.3g} times as wide as their images. "
             "Give the diameter in the unit of the voxel size (micrometres, not nanometres)."
         )
-    if ratio > 0.85:
-        message = "The beads are nearly as wide as their images, so the PSF is uncertain."
-        warnings.warn(message, PescWarning, stacklevel=4)
+    widths = np.log([bead.width for bead in beads])
+    scatter = np.median(np.abs(widths - np.median(widths, axis=0)), axis=0)
+    doubts = {
+        "The beads are nearly as wide as their images, so the PSF is uncertain. "
+        "Use smaller beads.": ratio > 0.85,
+        "The beads are under two voxels wide, so aligning them widens the PSF. "
+        "Image them on finer voxels.": field.width.min() < 1.7,
+        "The spots differ so much in width that they may not be beads. "
+        "Check the image.": scatter.max() > 0.2,
+    }
+    for message, applies in doubts.items():
+        if applies:
+            warnings.warn(message, PescWarning, stacklevel=4)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError
 
-PerAxis = float | Sequence[float]
+PerAxis = float | Sequence[float] | np.ndarray
 
 MOST_VOXELS = 2**27
 
@@ -44,7 +44,7 @@ def dimensions(ndim: int | None, *values: PerAxis | None) -> int:
 
 def per_axis(name: str, value: PerAxis, ndim: int, *, may_be_zero: bool = False) -> np.ndarray:
     """One positive number for each axis, from a sequence or from one number for all."""
-    values = list(np.asarray(value, object).ravel()) if np.ndim(value) else [value] * ndim
+    values = np.asarray(value, object).ravel().repeat(1 if np.ndim(value) else ndim)
     if len(values) != ndim:
         raise InputError(
             f"The {name} has {len(values)} values for {ndim} axes. Give one, or one for each axis."

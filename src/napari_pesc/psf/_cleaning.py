@@ -42,7 +42,7 @@ def remove_background(planes: np.ndarray, coverage: np.ndarray) -> tuple[np.ndar
         return (values * weights).sum(1) / np.maximum(weights.sum(1), 1e-9)
 
     outer, middle = levels(rim), len(planes) // 2
-    measured = coverage[:, rim].any(1)
+    measured = coverage[:, rim].sum(1) > 0
     focus = float(
         outer[max(middle - 1, 0) : middle + 2][measured[max(middle - 1, 0) : middle + 2]].mean()
     )

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from .._errors import InputError
 from ._cleaning import pixel_noise
-from ._width import fwhm
+from ._width import fwhm, line_through
 
 _MOST_PEAKS = 1500
 # All distances here are in units of the beads' FWHM along each axis.
@@ -35,11 +35,16 @@ def without_hot_pixels(image: np.ndarray) -> np.ndarray:
     """A copy without the pixels that tower over their neighbours as no focused light does."""
     mended = image.copy()
     ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
+    sides_less_corners = np.array([[-1, 1, -1], [1, 0, 1], [-1, 1, -1]]) / 4
     for plane in mended.reshape(-1, *image.shape[-2:]):
         level = np.median(plane)
         neighbours = ndimage.maximum_filter(plane, footprint=ring, mode="mirror")
-        hot = plane - level > np.maximum(8 * (neighbours - level), 12 * pixel_noise(plane))
-        plane[hot] = neighbours[hot]
+        noise = pixel_noise(plane)
+        hot = plane - level > np.maximum(8 * (neighbours - level), 12 * noise)
+        if hot.any():  # however sharp a bead is, it lights the pixels beside it more than corners
+            skirt = ndimage.correlate(plane, sides_less_corners, mode="mirror")
+            hot &= skirt < np.maximum(4 * noise, 0.02 * (plane - level))
+            plane[hot] = neighbours[hot]
     return mended
 
 
@@ -57,7 +62,7 @@ class Field:
         self._smooth -= ndimage.uniform_filter(self._smooth, (1, size, size)[-image.ndim :])
         peaks, heights = self._local_maxima(0.02 if points is None else 0.002)
         seeds = range(len(peaks)) if points is None else self._near(peaks, heights, points)
-        self.width = self._usual_width(peaks[seeds], heights[seeds])
+        self.width = self._usual_width(peaks[seeds], heights[seeds], points is None)
         own = self._not_lobes(peaks, heights)
         self.peaks, heights = peaks[own], heights[own]
         self.pointed = None if points is None else self._match(points)
@@ -73,6 +78,8 @@ class Field:
         """Brightest first, down to the noise or to this share of the brightest."""
         smooth = self._smooth
         noise = pixel_noise(smooth.reshape(-1, *smooth.shape[-2:])[:, ::2, ::2])
+        rim = np.concatenate([smooth[..., [0, -1], :].ravel(), smooth[..., [0, -1]].ravel()])
+        noise = min(noise, rim.std())  # in a tight crop, most differences are the bead's
         floor = max(7 * noise, faintest * smooth.max())
         peaks = np.argwhere((smooth > floor) & (smooth == ndimage.maximum_filter(smooth, 3)))
         if not len(peaks):
@@ -85,7 +92,7 @@ class Field:
         distances = np.linalg.norm(peaks[:, -2:] - points[:, None, -2:], axis=2)
         return sorted(set((heights / (3 + distances) ** 3).argmax(1)))
 
-    def _usual_width(self, peaks: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    def _usual_width(self, peaks: np.ndarray, heights: np.ndarray, weighted: bool) -> np.ndarray:
         """The median over the brighter peaks, each hiding its own surroundings."""
         seen: list[tuple[np.ndarray, np.ndarray, float]] = []
         for peak, height in zip(peaks, heights, strict=True):
@@ -94,7 +101,7 @@ class Field:
             if not any(_lobe_height((peak - p) / w) * h > height for p, w, h in seen):
                 seen.append((peak, _run_above_half(self._smooth, peak), height))
         widths = np.array([width for _, width, _ in seen])
-        weights = np.array([height for *_, height in seen]) ** 0.5
+        weights = np.array([height for *_, height in seen]) ** (0.5 * weighted)
         self.width = np.quantile(widths, 0.5, axis=0, weights=weights, method="inverted_cdf")
         widths = np.array([self.measure(peak).width for peak, *_ in seen])
         return np.quantile(widths, 0.5, axis=0, weights=weights, method="inverted_cdf")
@@ -103,9 +110,16 @@ class Field:
         kept = [0]
         for i in range(1, len(peaks)):
             lobes = _lobe_height((peaks[i] - peaks[kept]) / np.maximum(self.width, 2))
-            if np.all(heights[i] > lobes * heights[kept]):
+            if np.all(heights[i] > lobes * heights[kept]) and not self._on_ridge(peaks, i):
                 kept.append(i)
         return kept
+
+    def _on_ridge(self, peaks: np.ndarray, i: int) -> bool:
+        """Whether no real dip parts this peak from the nearest brighter one."""
+        nearest = np.square((peaks[:i] - peaks[i]) / self.width).sum(1).argmin()
+        path = np.linspace(peaks[i], peaks[nearest], 32).round().astype(int)
+        values = self._smooth[tuple(path.T)]
+        return bool(values.min() > 0.7 * values[0])
 
     def _match(self, points: np.ndarray) -> np.ndarray:
         """For each point the index of its peak, or -1. The plane of a click counts for little."""
@@ -127,12 +141,14 @@ class Field:
         core = self.image[box].astype(float) - background
         # Only the blob that holds the peak counts, and not a neighbour at the side of the box.
         smooth = ndimage.gaussian_filter(core, self.width / 8, mode="nearest")
-        above = smooth - 0.4 * smooth[tuple(peak - corner)]
-        labels, _ = ndimage.label(above > 0)
+        top = smooth[tuple(peak - corner)]
+        labels, _ = ndimage.label(smooth > 0.4 * top)
         blob = labels == labels[tuple(peak - corner)]
         if not labels[tuple(peak - corner)] or core[blob].max() <= 0:
             return Bead(peak, peak.astype(float), self.width, background, 0.0)
-        centre = corner + ndimage.center_of_mass(np.where(blob, above, 0))
+        # The middle of the very top is the peak; a narrow bead needs more of its pixels for that.
+        cut = np.interp(self.width.prod() ** (1 / ndim), (3, 6), (0.4, 0.65))
+        centre = corner + ndimage.center_of_mass(blob * np.maximum(smooth - cut * top, 0))
         steady = ndimage.gaussian_filter(core, np.maximum(self.width - 4, 0) / 10, mode="nearest")
         width = np.array(fwhm(np.where(ndimage.binary_dilation(blob, iterations=2), steady, 0)))
         return Bead(peak, centre, width, background, max(float(core.sum()), 0.0))
@@ -166,7 +182,8 @@ def clumps(beads: list[Bead]) -> np.ndarray:
 def _lobe_height(apart: np.ndarray) -> np.ndarray:
     """The most that a bead's rings and axial lobes reach at this offset, over its peak."""
     lateral, axial = np.square(apart[..., -2:]).sum(-1), np.square(apart[..., :-2]).sum(-1)
-    return 1 / (1e-9 + lateral / 0.5 + axial / 6)
+    in_cone = (axial > 0.5) & (lateral < 25 * axial)  # spherical aberration brightens the rings
+    return np.maximum(1 / (1e-9 + lateral / 0.5 + axial / 6), in_cone * 0.6 / (1 + axial**0.5))
 
 
 def _surroundings(smooth: np.ndarray) -> int:
@@ -179,7 +196,7 @@ def _surroundings(smooth: np.ndarray) -> int:
 def _run_above_half(image: np.ndarray, peak: np.ndarray) -> np.ndarray:
     runs = []
     for axis, at in enumerate(peak):
-        line = image[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = line_through(image, peak, axis)
         labels, _ = ndimage.label(line >= line[at] / 2)
         runs.append(np.count_nonzero(labels == labels[at]))
     return np.array(runs, float)

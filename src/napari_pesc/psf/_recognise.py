@@ -23,7 +23,7 @@ def looks_measured(psf: ArrayLike) -> bool:
     (False, True)
     """
     kernel = _candidate(psf)
-    if kernel is None:
+    if kernel is None or not _is_spot(kernel):
         return False
     return sits_on_offset(kernel) or _is_noisy(kernel) or _is_off_centre(kernel)
 
@@ -36,8 +36,10 @@ def sits_on_offset(psf: ArrayLike) -> bool:
     smooth = ndimage.uniform_filter(kernel, [min(1 + 2 * (n // 12), 5) for n in kernel.shape])
     # The tails of a computed kernel keep falling towards its corners; an offset does not.
     floor, quartile = np.quantile(smooth, [0.02, 0.25])
-    flat = floor > 0.75 * quartile and floor > 0.05 * kernel.mean() > 0
-    return bool(flat and floor < 0.9 and _is_compact(kernel - floor))
+    if not (0 < 0.05 * kernel.mean() < floor < 0.9 and _is_compact(kernel - floor)):
+        return False
+    # In a tight crop, haze hides how flat the floor is. Noise still gives the camera away.
+    return bool(floor > 0.75 * quartile) or _is_noisy(kernel, 0.05)
 
 
 def _candidate(psf: ArrayLike) -> np.ndarray | None:
@@ -54,18 +56,31 @@ def _is_compact(kernel: np.ndarray) -> bool:
     return bool(np.mean(kernel > kernel.max() / 2) < 0.15)
 
 
-def _is_noisy(kernel: np.ndarray) -> bool:
-    """Whether the faint part is rough everywhere, and unlike its mirror image as rings are not."""
-    if kernel.ndim == 1 or not _is_compact(kernel):
+def _is_spot(kernel: np.ndarray) -> bool:
+    """Whether the bright part around the peak is about as long as it is wide, unlike a trail."""
+    if kernel.ndim == 1:
+        return False
+    peak = brightest(kernel)
+    plane = kernel[peak[:-2]] - np.median(kernel[peak[:-2]])
+    labels, _ = ndimage.label(plane >= 0.4 * plane.max(), np.ones((3, 3)))
+    pixels = np.argwhere(labels == labels[peak[-2:]])
+    spread = np.linalg.eigvalsh(np.cov(pixels.T, bias=True)) + 1 / 12
+    return bool(spread[1] < 3.5**2 * spread[0] and len(pixels) > 5 * np.sqrt(spread.prod()))
+
+
+def _is_noisy(kernel: np.ndarray, least: float = 1.0) -> bool:
+    """Whether the faint part is rough by this share of its level, and not in symmetric rings."""
+    if kernel.ndim == 1 or not _is_compact(kernel - kernel.min()):
         return False
     rim = np.ones(kernel.shape, bool)
-    rim[(..., *[slice(n // 4, n - n // 4) for n in kernel.shape[-2:]])] = False
+    height, width = (n // 4 for n in kernel.shape[-2:])
+    rim[..., height:-height, width:-width] = False
     curvature = ndimage.laplace(kernel)
     rough = np.abs(curvature[rim])
     faint = np.abs(kernel[rim])
     if np.mean(rough > 0) < 0.75 or faint.sum() < 0.01 * np.abs(kernel).sum():
         return False
-    if np.median(rough) < np.median(faint):
+    if np.median(rough) < least * np.median(faint):
         return False
     # Odd and even kernels mirror about a pixel or about the edge between two.
     return all(

@@ -26,7 +26,7 @@ def for_channels(
     model = "ZYX" if "Z" in letters else "YX"
     steps = [dict(zip(letters, spacing, strict=True)).get(a, spacing[-1]) for a in model]
     absent = tuple(axis for axis, letter in enumerate(model) if letter not in letters)
-    if absent and np.size(options.get("shape")) == 2:
+    if absent and np.size(options.get("shape") or 0) == 2:
         options["shape"] = [*options["shape"], options["shape"][-1]]
     channels = channels[:1] if len(set(channels)) == 1 else channels
     kernels = []

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,8 +31,14 @@ def fwhm(psf: ArrayLike, spacing: PerAxis = 1.0) -> tuple[float, ...]:
     if kernel.max() <= 0:
         raise InputError("The PSF has no value above zero, so it has no width.")
     peak = brightest(kernel)
-    lines = [kernel[(*peak[:a], slice(None), *peak[a + 1 :])] for a in range(kernel.ndim)]
-    return tuple(float(_width(*args) * s) for *args, s in zip(lines, peak, steps, strict=True))
+    return tuple(
+        float(step * _width(line_through(kernel, peak, axis), peak[axis]))
+        for axis, step in enumerate(steps)
+    )
+
+
+def line_through(image: np.ndarray, point: Sequence[int] | np.ndarray, axis: int) -> np.ndarray:
+    return image[tuple(slice(None) if a == axis else i for a, i in enumerate(point))]
 
 
 def brightest(image: np.ndarray) -> tuple[int, ...]:

@@ -233,12 +233,12 @@ class MakePsf(Panel):
         model, letters, image = self.model.value, self._letters(), self._image
         if not letters:
             raise InputError("The image has no spatial axis. Name its Z, Y and X under Axes.")
-        values = {}
+        values: dict[str, Any] = {}
         for entry in self._active():
             box = self.inputs[entry.name]
             given = [box.value] if entry.choices else box.numbers() or [None]
             values[entry.name] = given[0] if len(given) == 1 else given
-        longest = max((np.size(values.get(name)) for name in models.OPTICS), default=1)
+        longest = max((np.size(values.get(name, 0)) for name in models.OPTICS), default=1)
         channels = make_psf_layers.channel_count(image) if image else longest
         images, points = [], None
         if model in models.MEASURED and image:

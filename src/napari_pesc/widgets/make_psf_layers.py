@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _metadata
 from .._errors import InputError
-from ..psf import _sets
+from ..psf import _sets, fwhm
 from . import _layers
 from .make_psf_models import MEASURED, TITLES, Made
 
@@ -91,16 +91,16 @@ def add_psf(
 
 
 def add_bead_marks(viewer: ViewerModel, made: Made, layer: Image, image: io.Image) -> None:
-    """Ring the beads that were used in green and the others in orange, with their reasons."""
-    letters, places, reasons = made.recipe.letters, [], []
-    here = _layers.to_data(viewer, layer, viewer.dims.point).round()
-    for channel, measured in enumerate(made.measured):
-        if "C" in image.axes:
-            here[image.axes.index("C")] = channel
+    """Ring the beads that were used in green and the others in orange, with their reasons.
+
+    The marks are 2-D, so that they show in every plane.
+    """
+    places, reasons = [], []
+    for measured in made.measured:
         for reason, found in {"": measured.beads, **measured.rejected}.items():
-            marks = np.tile(here, (len(found), 1))
-            marks[:, [image.axes.index(letter) for letter in letters]] = found
-            places += list(marks)
+            marks = np.zeros((len(found), layer.ndim))
+            marks[:, [image.axes.index(letter) for letter in made.recipe.letters]] = found
+            places += [layer.data_to_world(mark)[-2:] for mark in marks]
             reasons += [reason] * len(found)
     viewer.add_points(
         np.array(places),
@@ -108,8 +108,8 @@ def add_bead_marks(viewer: ViewerModel, made: Made, layer: Image, image: io.Imag
         metadata={_layers.DISPLAY_ONLY: True},
         features={"rejected": reasons},
         text={"string": "{rejected}", "color": "orange", "size": 8, "anchor": "upper_left"},
-        size=16,
+        size=4 * fwhm(made.kernels[0])[-1] * _layers.voxel_steps(layer)[-1],
         face_color="transparent",
         border_color=["orange" if reason else "lime" for reason in reasons],
-        **_layers.geometry(layer),
+        units=layer.units[-2:],
     )

@@ -130,7 +130,7 @@ class Views(Container):
         steps = np.array(spacing or [1.0] * kernel.ndim)
         if kernel.ndim == 1:
             kernel, steps, letters = kernel[None], steps.repeat(2), f" {letters}"
-        widths, extents = np.array(fwhm(kernel, steps)), kernel.shape * steps
+        widths, extents = np.array(fwhm(kernel, steps)), steps * kernel.shape
         # Thin kernels such as a motion trail are shown whole; far haze is left out.
         spans = np.where(np.array(kernel.shape) <= 41, extents, np.minimum(extents, 12 * widths))
         if np.count_nonzero(kernel) < kernel.size / 4:

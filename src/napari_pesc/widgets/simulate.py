@@ -48,7 +48,7 @@ class Simulate(Panel):
         self.axes = LineEdit(label="Axes", tooltip="A letter for each axis: T, C, Z, Y, X.")
         self.psf = LayerBox(viewer, extra=[("none (noise only)", None)], label="PSF")
         self.noise = narrow(ComboBox(label="Noise", choices=list(_NOISES)))
-        self.levels = {
+        self.levels: dict[str, Any] = {
             "bsnr": _level(
                 "BSNR (dB)", 40, -20, 150, "The blurred image's variance over the noise's."
             ),
@@ -139,7 +139,7 @@ class Simulate(Panel):
                 raise InputError(
                     f"An image of shape {image.shape} is too large to simulate. Crop it."
                 )
-            settings = {name: _number(self.levels[name]) for name in names}
+            settings: dict[str, Any] = {name: _number(self.levels[name]) for name in names}
             settings |= {
                 "noise": kind,
                 "boundary": self.boundary.value,
