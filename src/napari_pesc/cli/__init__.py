@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import importlib
-import importlib.util
 import signal
 import sys
 import threading
@@ -28,8 +27,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"napari-pesc {__version__}")
     subparsers = parser.add_subparsers(title="commands", dest="command", required=True)
     for name in _COMMANDS:
-        if importlib.util.find_spec(f".{name}", __name__) is None:
-            continue
         module = importlib.import_module(f".{name}", __name__)
         module.add_parser(subparsers)
         subparsers.choices[name].set_defaults(run=module.run)

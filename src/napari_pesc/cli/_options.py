@@ -144,7 +144,10 @@ def saved_options(saved: io.SavedSettings, image: io.Image, new_spacing: bool) -
     old = options.pop("axes", image.axes).upper()
     if old != image.axes and (len(old) != len(image.axes) or set(old) == set(image.axes)):
         for name in ("spacing", "tile"):
-            if np.ndim(options.get(name)) and len(options[name]) in (len(old), len(old.strip("S"))):
+            if np.ndim(options.get(name, 0)) and len(options[name]) in (
+                len(old),
+                len(old.strip("S")),
+            ):
                 values = dict(zip(old, options[name], strict=False))
                 options[name] = tuple(values.get(letter, 1) for letter in image.axes)
     options["axes"] = image.axes

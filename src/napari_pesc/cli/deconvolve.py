@@ -136,7 +136,7 @@ class _Batch:
             self.tally["failed"] += 1
 
     def teller(self, name: str) -> _running.Tell:
-        return lambda text: self.args.quiet or say(f"{name}: {text}")
+        return lambda text: None if self.args.quiet else say(f"{name}: {text}")
 
     def restore(self, path: Path, output: Path, advance: _running.Advance) -> None:
         """Restore each series of one input."""

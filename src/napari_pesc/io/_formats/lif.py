@@ -22,7 +22,7 @@ _LETTERS = {"λ": "E", "Λ": "E", "M": "R", "A": "A"} | {letter: letter for lett
 
 def _load(index: int, path: Path, region: _lazy.Region) -> np.ndarray:
     with liffile.LifFile(path) as file:
-        image = file.images[index]
+        image: Any = file.images[index]
         outer = image.dims[: -3 if image.dims[-1] == "S" else -2]
         return _lazy.from_planes(
             region, len(outer), lambda *at: image.frame(**dict(zip(outer, at, strict=True)))

@@ -112,7 +112,8 @@ def _header(image: Image, shape: tuple[int, ...]) -> Any:
     second = max(shape) >= 2**15 or (source is not None and len(source) > 348)
     kind = nibabel.Nifti2Header if second else nibabel.Nifti1Header
     header = kind(source if source and len(source) == kind.sizeof_hdr else None)
-    header.set_data_shape(shape)
+    if header.get_data_shape() != shape:
+        header.set_data_shape(shape)
     affine, unit = _affine(image)
     space, time = header.get_xyzt_units()
     steps, stated = _geometry(header)
