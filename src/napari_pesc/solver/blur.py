@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import fft
+
+_SLOPE_REACH = 8  # pixels: a slope says little about what lies farther out
 
 
 def transfer(kernel: np.ndarray, shape: tuple[int, ...], workers: int = 1) -> np.ndarray:
@@ -15,16 +19,23 @@ def transfer(kernel: np.ndarray, shape: tuple[int, ...], workers: int = 1) -> np
 
 
 def extend(image: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Fill `grid` with `image`, fading from each of its borders into the opposite one."""
+    """Fill `grid` with `image`, each border going on at its slope and fading into the opposite."""
     known = [slice(n) for n in image.shape]
     grid[tuple(known)] = image
     for axis in reversed(range(image.ndim)):
         size, known[axis] = image.shape[axis], slice(None)
-        lines = np.moveaxis(grid[tuple(known)], axis, -1)
-        first, last, gap = lines[..., :1], lines[..., size - 1 : size], lines[..., size:]
-        fade = np.sin(np.linspace(0, np.pi / 2, gap.shape[-1] + 2)[1:-1]).astype(grid.dtype) ** 2
-        np.multiply(fade, first - last, out=gap)
-        gap += last.copy()
+        lines = np.moveaxis(grid[tuple(known)], axis, 0)
+        gap, back = len(lines) - size, min(2, size - 1)
+        first, last = lines[0].copy(), lines[size - 1].copy()
+        down, up = (
+            (first - lines[back]) / max(back, 1),
+            (last - lines[size - 1 - back]) / max(back, 1),
+        )
+        for k in range(1, gap + 1):
+            u = k / (gap + 1)
+            fade = u**3 * (10 - 15 * u + 6 * u * u)
+            ahead, behind = (_SLOPE_REACH * math.tanh(d / _SLOPE_REACH) for d in (k, gap + 1 - k))
+            lines[size - 1 + k] = (1 - fade) * (last + ahead * up) + fade * (first + behind * down)
     return grid
 
 

@@ -12,8 +12,10 @@ from scipy import ndimage
 
 from .._errors import PescWarning
 from .noise import CameraNoise, GaussianNoise, Noise, RicianNoise, defects
-from .noise.cells import Cells, measure_cells
-from .noise.estimate import Line, correlated_level, fit_cells, quantisation_step
+from .noise.cells import measure_cells
+from .noise.correlated import correlated_level
+from .noise.estimate import Line, fit_cells, quantisation_step
+from .noise.mask import mask_value, masked
 from .problem import Calibration, Settings
 from .spectrum import Periodogram, Spectrum, fit_spectrum
 
@@ -22,21 +24,17 @@ _LEAST_GIVEN_NOISE = 1e-5  # likewise, for float32
 _DARKEST_PHOTONS = 0.15  # a pixel that saw no photon is not exact
 
 
-def _clean(
-    sample: np.ndarray, psf: np.ndarray, saturation: float | None, step: float
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """The sample with its defects filled, where they were, and how many were hot or dead."""
+def _without_spikes(sample: np.ndarray, psf: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
+    """The sample with its holes and spikes filled, and where each of those were."""
     image = sample.astype(float)
     missing = ~np.isfinite(image)
     defects.fill(image, missing)
-    rough = np.abs(np.diff(image.ravel()[: 2**18]))
-    sigma = max(np.quantile(rough, 0.95) / 2.8 if rough.size else 0, step, 1e-150)
-    image /= sigma
-    hot = defects.spikes(image, psf, (0.0, 1.0, 1.0))
-    image *= sigma
+    rough = np.abs(np.diff(image))
+    rough = rough.ravel()[:: rough.size // 20_000 * 2 + 1]
+    sigma = max(np.quantile(rough, 0.95) / 2.8 if rough.size else 0, step)
+    hot = defects.spikes(image, psf, (0.0, 0.0, sigma**2))
     defects.fill(image, hot)
-    clipped = False if saturation is None else (image == saturation)
-    return image, missing | hot | clipped, np.count_nonzero(hot)
+    return image, missing, hot
 
 
 def _camera(line: Line, darkest: float, lowest: float, offset: float | None) -> CameraNoise:
@@ -48,15 +46,15 @@ def _camera(line: Line, darkest: float, lowest: float, offset: float | None) -> 
         offset = min(darkest, line.zero - line.doubt + 2 * line.gain)
         if lowest >= 0 and offset < 2 * line.doubt + 3 * line.gain:
             offset = 0.0
-    offset = max(offset, line.zero)
-    return CameraNoise(line.gain, math.sqrt(line.gain * (offset - line.zero)), offset)
+    if line.zero > offset + 2 * line.doubt + 0.3 * line.gain:
+        offset = line.zero
+    return CameraNoise(line.gain, math.sqrt(line.gain * max(offset - line.zero, 0)), offset)
 
 
-def _goes_below(images: Sequence[np.ndarray], means: np.ndarray, sigma: float) -> bool:
+def _goes_below(images: np.ndarray, means: np.ndarray, sigma: float) -> bool:
     """Whether values under zero are more than noise of this size would give."""
-    lowest = min(image.min() for image in images)
-    if lowest >= -sigma:
-        return bool(means.mean() < 0.1 * means.std())
+    if images.min() >= -sigma:
+        return False
     near = min(ndimage.uniform_filter(image, 3).min() for image in images)
     if near < -sigma * (1 + 6 / 3 ** (images[0].ndim / 2)):
         return True
@@ -67,30 +65,34 @@ class _Channel:
     """The samples, cleaned, about their mean and in units of their standard deviation."""
 
     def __init__(self, samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) -> None:
-        self.saturation = defects.saturation_level([s.astype(float, copy=False) for s in samples])
         step = quantisation_step(samples)
-        images, self.unmeasured, hot = zip(
-            *(_clean(s, psf, self.saturation, step) for s in samples), strict=True
-        )
-        self.hot = sum(hot)
-        self.centre = float(np.mean(images))
-        largest = max(max(i.max() - self.centre, self.centre - i.min()) for i in images)
+        images, missing, hot = zip(*(_without_spikes(s, psf, step) for s in samples), strict=True)
+        self.hot, self.unmeasured = float(np.mean(hot)), np.array(missing) | hot
+        self.saturation, self.mask = defects.saturation_level(images), mask_value(images, psf)
+        self.saturated = 0.0
+        for image, unmeasured in zip(images, self.unmeasured, strict=True):
+            if self.saturation is not None:
+                unmeasured |= (clipped := image == self.saturation)
+                self.saturated += np.mean(clipped) / len(images)
+            if self.mask is not None:
+                unmeasured |= (outside := masked(image, self.mask))
+                defects.fill(image, outside)
+        self.lowest = float(min(image.min() for image in images))
+        self.centre = float(np.mean([image.mean() for image in images]))
+        largest = max(self.centre - self.lowest, *(image.max() - self.centre for image in images))
         self.constant = largest <= 1e-12 * abs(self.centre)
         if self.constant:
             return
-        scaled = [((image - self.centre) / largest).astype(np.float32) for image in images]
-        spread = math.sqrt(np.mean([np.mean(np.square(s), dtype=float) for s in scaled]))
+        self.images = np.array([(image - self.centre) / largest for image in images], np.float32)
+        spread = math.sqrt(np.mean(np.square(self.images), dtype=float))
+        self.images /= spread
         self.unit = float(largest * spread)
-        self.images = [s / np.float32(spread) for s in scaled]
-        self.lowest = float(min(image.min() for image in images))
         self.step = step / self.unit
-        periodic = settings.boundary == "periodic"
-        spacing = settings.relative_spacing(psf.ndim)
-        self.periodograms = [Periodogram(s, psf, periodic, spacing) for s in self.images]
-        spectrum, variance = fit_spectrum(self.periodograms)
-        self.cells: Cells = measure_cells(
-            self.images, self.unmeasured, self.periodograms, spectrum, max(variance, 1e-12)
+        self.psf, self.spacing = psf, settings.relative_spacing(psf.ndim)
+        self.periodogram = Periodogram(
+            self.images, psf, settings.boundary == "periodic", self.spacing
         )
+        self.cells = measure_cells(self.images, self.unmeasured, self.periodogram)
         self.means = self.centre + self.unit * self.cells.mean
 
     def estimate_noise(self, offset: float | None) -> tuple[Noise, bool]:
@@ -100,8 +102,15 @@ class _Channel:
         kind, variance, line = fit_cells(self.cells, magnitudes)
         mean = np.mean(line.gain * (self.cells.mean - line.zero)) if line else variance
         floor = max(self.step**2 / 12, _LEAST_NOISE**2)
-        band = correlated_level(self.periodograms)
-        if band > 2.5 * max(mean, floor):
+        band = correlated_level(
+            self.images,
+            self.unmeasured,
+            self.periodogram,
+            self.psf,
+            self.spacing,
+            mean > 1.5 * floor,
+        )
+        if band > 2.5 * max(mean, floor, self.cells.variance.mean()):
             return GaussianNoise(unit * math.sqrt(band)), True
         if line and mean > 1.5 * floor * (self.step**2 / 12 < floor or line.gain < self.step / 2):
             line = Line(unit * line.gain, self.centre + unit * line.zero, unit * line.doubt)
@@ -111,20 +120,19 @@ class _Channel:
         return model(unit * math.sqrt(max(variance, floor))), False
 
 
-def _warn_of_defects(channel: _Channel, samples: Sequence[np.ndarray]) -> None:
-    pixels = sum(sample.size for sample in samples)
+def _warn_of_defects(channel: _Channel) -> None:
+    messages = []
     if channel.saturation is not None:
-        share = sum(np.count_nonzero(s == channel.saturation) for s in samples) / pixels
-        message = (
-            f"{100 * share:.2g}% of the pixels are saturated at {channel.saturation:g}. They are "
-            "fitted as lower bounds, so intensities there are estimates: do not measure them."
+        messages.append(
+            f"{100 * channel.saturated:.2g}% of the pixels are saturated at {channel.saturation:g}. "
+            "They are fitted as lower bounds, so intensities there are guesses: do not measure them."
         )
-        warnings.warn(message, PescWarning, stacklevel=2)
     if channel.hot:
-        message = (
-            f"{100 * channel.hot / pixels:.2g}% of the pixels are hot or dead: sharper than the "
-            "PSF allows. They are left out of the fit and restored from their neighbours."
+        messages.append(
+            f"{100 * channel.hot:.2g}% of the pixels are hot or dead: sharper than the PSF allows. "
+            "They are left out of the fit and restored from their neighbours."
         )
+    for message in messages:
         warnings.warn(message, PescWarning, stacklevel=2)
 
 
@@ -137,7 +145,7 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
         return Calibration(
             noise, offset or 0.0, bool(settings.nonnegative), None, sigma, flat, "", 1
         )
-    _warn_of_defects(channel, samples)
+    _warn_of_defects(channel)
     correlated = False
     if noise is None:
         noise, correlated = channel.estimate_noise(offset)
@@ -161,11 +169,10 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
     if nonnegative is None:
         zero = np.float32((offset - channel.centre) / channel.unit)
         dark = math.sqrt(max(least, noise.variance(np.array(offset)))) / channel.unit
-        images = [image - zero for image in channel.images]
-        nonnegative = not _goes_below(images, channel.cells.mean - zero, dark)
+        nonnegative = not _goes_below(channel.images - zero, channel.cells.mean - zero, dark)
 
     variance = (sigma / channel.unit) ** 2
-    spectrum, _ = fit_spectrum(channel.periodograms, variance)
+    spectrum, _ = fit_spectrum(channel.periodogram, variance)
     return Calibration(
         noise=noise,
         offset=float(offset),
@@ -179,4 +186,5 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
         correlated=correlated,
+        mask=channel.mask,
     )

@@ -53,6 +53,7 @@ class Calibration:
     unevenness: float = 1.0  # of the noise: its mean variance times its mean precision
     least_variance: float = 1.0  # that any pixel is credited with, in units of sigma^2
     correlated: bool = False  # the noise is not white, and `noise` is its level where it is high
+    mask: float | None = None  # regions of this value were blanked afterwards, and stay as they are
 
     def variance_line(self) -> tuple[float, float, float] | None:
         """For photon noise the slope, intercept and floor of the variance, in solver units."""

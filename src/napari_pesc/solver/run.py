@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from .methods import choice, pesc
 from .noise import CameraNoise, RicianNoise
+from .noise.mask import masked
 from .noise.rician import remove_bias
 from .problem import Calibration, Iterate, Problem, Settings
 
@@ -38,6 +39,8 @@ def pose(
     image = np.subtract(frame, calibration.offset, dtype=float)
     image /= calibration.sigma
     missing = ~np.isfinite(image)
+    if calibration.mask is not None:
+        missing |= masked(frame, calibration.mask)
     defects.fill(image, missing)
     line = calibration.variance_line()
     # A single photon is no hot pixel.
@@ -85,11 +88,13 @@ def restore(
     ):
         yield Iterate(lambda: frame.astype(dtype), 0.0, 0.0, 0.0, 1.0, True)
         return
+    blank = False if calibration.mask is None else masked(frame, calibration.mask)
     for state in METHODS[settings.method](pose(frame, psf, settings, calibration)):
 
         def image(state: Iterate = state) -> np.ndarray:
             restored = np.multiply(state.image(), calibration.sigma, dtype=dtype)
             restored += calibration.offset
+            restored[blank] = calibration.mask or 0.0
             return restored
 
         yield replace(state, image=image)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -13,6 +14,7 @@ from .blur import transfer
 
 KNEE = 1e-3  # of the Laplacian's symbol: the power law ends at a period of 200 pixels
 _MOST_ANISOTROPY = 3.0
+_MOST_FREQUENCIES = 60_000
 
 
 def spectral_steps(spacing: Sequence[float]) -> np.ndarray:
@@ -60,44 +62,46 @@ class Spectrum:
 
 
 class Periodogram:
-    """A sample's power, summed in bins of like frequency and like blur."""
+    """The power of a stack of samples, in bins of like frequency and like blur.
+
+    The rows of `bins` are the count, the mean power, the mean of abs(H)^2, the mean of the
+    Laplacian's symbol, and the power from its mean logarithm, which a few peaks do not sway.
+    """
 
     def __init__(
-        self, sample: np.ndarray, psf: np.ndarray, periodic: bool, spacing: Sequence[float] = ()
+        self, samples: np.ndarray, psf: np.ndarray, periodic: bool, spacing: Sequence[float] = ()
     ) -> None:
-        self.shape = sample.shape
+        self.shape, self.axes = samples.shape[1:], tuple(range(1, samples.ndim))
         sides = [np.ones(n) if periodic else _taper(n) for n in self.shape]
         self.window = _outer(sides)
-        mean = np.sum(sample * self.window, dtype=float) / np.prod([w.sum() for w in sides])
-        self.transform = fft.rfftn((sample - np.float32(mean)).astype(np.float32) * self.window)
+        total = np.sum(samples * self.window, self.axes, dtype=float, keepdims=True)
+        mean = (total / np.prod([w.sum() for w in sides])).astype(samples.dtype)
+        self.transform = fft.rfftn(
+            (samples - mean).astype(np.float32) * self.window, axes=self.axes
+        )
         self.passed = _passed_power(psf, sides)
         self.symbol = laplacian_symbol(self.shape, spacing)
 
-        # A prime stride meets every row and column of frequencies. The mean is left out.
-        stride = next(k for k in (1, 3, 7, 13, 29) if k == 29 or self.passed.size <= k * 60_000)
-        stride = stride if all(n % stride for n in self.passed.shape) else 1
-        values, passed, symbol = (
-            grid.ravel()[1::stride] for grid in (self.transform, self.passed, self.symbol)
-        )
-        power = np.abs(values) ** 2 / np.prod([w @ w for w in sides])
+        # A stride that shares no factor with the shape meets every row and column of frequencies.
+        stride = self.passed.size // _MOST_FREQUENCIES + 1
+        while math.gcd(stride, self.passed.size) > 1:
+            stride += 1
+        passed, symbol = self.passed.ravel()[1::stride], self.symbol.ravel()[1::stride]
+        values = self.transform.reshape(len(samples), -1)[:, 1::stride]
+        power = np.abs(values) ** 2 / np.float32(np.prod([w @ w for w in sides]))
         frequency = (4 * np.log(symbol / KNEE + 1)).astype(np.intp)
         bins = 64 * frequency + (-1.5 * np.log(passed.clip(1e-14, 1))).astype(np.intp)
         count = np.bincount(bins)
         used = count > 0
-        means = [
-            np.bincount(bins, column)[used] / count[used]
-            for column in (power, passed, symbol, np.log(power + 1e-30))
-        ]
-        # The mean power again, from the mean logarithm, which a few peaks do not sway.
+        columns = power.mean(0), passed, symbol, np.log(power + 1e-30).mean(0)
+        means = [np.bincount(bins, column)[used] / count[used] for column in columns]
         means[3] = np.exp(means[3] + np.euler_gamma)
-        self.bins = np.stack([count[used], *means])
+        self.bins = np.stack([len(samples) * count[used], *means])
 
 
-def fit_spectrum(
-    periodograms: Sequence[Periodogram], variance: float | None = None
-) -> tuple[Spectrum, float]:
+def fit_spectrum(periodogram: Periodogram, variance: float | None = None) -> tuple[Spectrum, float]:
     """The Whittle fit of abs(H)^2 * spectrum + variance. A given variance is kept."""
-    count, power, passed, symbol, _ = np.concatenate([p.bins for p in periodograms], axis=1)
+    count, power, passed, symbol, _ = periodogram.bins
     if not power.any():
         return Spectrum(variance or 1.0, 1.0), variance or 0.0
     power = np.maximum(power, 1e-16 * power.max())
@@ -105,11 +109,13 @@ def fit_spectrum(
     noise = variance or float(np.quantile(power, 0.1))
     clear = passed >= 0.05 * passed.max()
     scene = np.maximum(power - noise, noise) / (passed + 1e-30)
+    # A frame no larger than the PSF sees almost none of the scene's power, and must not guess it.
+    scene = np.minimum(scene, 100 * power.max())
     height = np.median((np.log(scene) - 1.5 * design[1])[clear])
     start = np.array([height, 1.5, 0.1, np.log(noise)])
     # A weak prior settles what the data leave open, as in a tiny or a featureless image.
     stiffness = np.array([0.01, 4.0, 2.0, 0.05 if variance is None else 1e12])
-    low, high = start - [60, 1.5, 0.1, 40], start + np.array([60, 2.5, 3.0, 40])
+    low, high = start - [60, 1.5, 0.1, 40], start + np.array([12, 2.5, 3.0, 40])
 
     def parts(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         signal = passed * np.exp(theta @ design)

@@ -22,7 +22,7 @@ def as_volume(array: np.ndarray) -> np.ndarray:
     return array.reshape(array.shape[0] if array.ndim > 1 else 1, -1, array.shape[-1])
 
 
-def _spans(size: int, count: int) -> list[Span]:
+def spans(size: int, count: int) -> list[Span]:
     return list(pairwise(np.linspace(0, size, count + 1).astype(int).tolist()))
 
 
@@ -41,9 +41,9 @@ class Grid:
         self.columns = self.spectra.reshape(2, depth, -1)
         self.real = self.spectra.view(np.float32)
         pairs = min(depth // 4, math.ceil(self.size / _BLOCK / 2))
-        self.slabs = _spans(depth, max(2 * pairs, 1))
+        self.slabs = spans(depth, max(2 * pairs, 1))
         columns = self.columns.shape[2]
-        self._column_spans = _spans(columns, min(columns, 2 * math.ceil(self.size / _BLOCK / 4)))
+        self._column_spans = spans(columns, min(columns, 2 * math.ceil(self.size / _BLOCK / 4)))
         thickest, members = max(stop - start for start, stop in self.slabs), self.team.size
         self._planes = min(thickest, math.ceil(2 * _BLOCK / height / width))
         self._complex = np.empty((members, 2, self._planes, *self.spectra.shape[2:]), np.complex64)

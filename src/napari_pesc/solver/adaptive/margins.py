@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+_ROOM = {1: 24, 2: 14, 3: 8}  # to get from one border's brightness to the other's without ringing
+
 
 def _reach(mass: np.ndarray, share: float) -> int:
     """The distance from the centre, n // 2, that holds this share of a profile."""
@@ -24,6 +26,6 @@ def grid_shape(frame: Sequence[int], psf: np.ndarray, boundary: str) -> tuple[in
     light, core, shape = np.abs(psf), np.square(psf), []
     for axis, size in enumerate(frame):
         others = tuple(a for a in range(psf.ndim) if a != axis)
-        margin = _reach(light.sum(others), 0.97) + _reach(core.sum(others), 0.99) + 4
+        margin = _reach(light.sum(others), 0.97) + _reach(core.sum(others), 0.99) + _ROOM[psf.ndim]
         shape.append(fft.next_fast_len(size + margin, real=axis == psf.ndim - 1))
     return tuple(shape)

@@ -14,12 +14,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..blur import extend
+from ..jit import f32
 from ..problem import Problem
 from ..spectrum import KNEE, spectral_steps
+from . import flux
 from . import step_kernels as step
 from . import weight_kernels as weigh
-from .grid import Grid, as_volume
-from ..jit import f32
+from .grid import Grid, as_volume, spans
 from .levels import RELAXATION, Levels, Stage
 from .margins import grid_shape
 
@@ -29,7 +30,8 @@ _SECOND = slice(1, 2)
 class Splitting:
     def __init__(self, problem: Problem, levels: Levels) -> None:
         settings, self.levels = problem.settings, levels
-        self.frame_shape = problem.observed.shape
+        self.frame_shape, self.psf = problem.observed.shape, problem.psf
+        self.faint = 0.1 * flux.CELL**problem.psf.ndim * problem.calibration.least_variance**0.5
         shape = grid_shape(self.frame_shape, problem.psf, settings.boundary)
         self.grid = grid = Grid(shape, settings.workers)
         self.otf = grid.transfer(problem.psf)
@@ -164,12 +166,28 @@ class Splitting:
 
     def image(self) -> np.ndarray:
         """The estimate within the frame."""
-        grid, side = self.grid, self.levels.softening
+        grid, side, width = self.grid, self.levels.softening, self.grid.shape[2]
         taps = np.array([[0, 1, 0]] * 3, f32)
         taps[list(grid.axes)] = side, 1 - 2 * side, side
         # Between iterations the second spectrum is free.
         scene, out = grid.real[1], np.empty(self.observed.shape, f32)
         least = f32(0 if self.positive else -np.inf)
-        np.maximum(self.scene, least, out=scene[..., : grid.shape[2]])
-        weigh.smooth_into_frame(scene, grid.shape[2], taps, out, grid.rows[0])
+        grid.each_slab(
+            lambda a, b, _: np.maximum(self.scene[a:b], least, out=scene[a:b, :, :width])
+        )
+        grid.each_slab(
+            lambda a, b, m: weigh.smooth_into_frame(scene, width, taps, out, grid.rows[m], a, b)
+        )
+        if self.positive:
+            factor = self._flux_factors()
+            grid.each_slab(lambda start, stop, _: flux.scale(out, factor, start, stop))
         return out.reshape(self.frame_shape)
+
+    def _flux_factors(self) -> np.ndarray:
+        depth, height, width = (-(-n // flux.CELL) for n in self.observed.shape)
+        sums = np.zeros((4, depth, height, width * flux.CELL), f32)
+        state = self.scene, self.data, self.observed, self.precision, self.rho_data, sums
+        self.grid.team.each(lambda span, _: flux.sum_rows(*state, *span), spans(depth, 8))
+        sigmas = np.zeros(3)
+        sigmas[list(self.grid.axes)] = flux.reach(self.psf)
+        return flux.factors(sums, self.observed.shape[2], sigmas, self.faint)

@@ -83,7 +83,7 @@ def advance_bands(
 
 
 @kernel
-def _pull(
+def pull(
     t: np.float32, value: np.float32, weight: np.float32, rho: np.float32, ceiling: np.float32
 ) -> np.float32:
     """How far the proximal map of one pixel's misfit moves `t`. Saturation is a lower bound."""
@@ -107,7 +107,7 @@ def reflect_pixels(
             if z < depth and y < height:
                 value, weight = observed[z, y], precision[z, y]
                 for i in range(width):
-                    to_seen[i] += f32(2) * _pull(t[i], value[i], weight[i], rho_data, ceiling)
+                    to_seen[i] += f32(2) * pull(t[i], value[i], weight[i], rho_data, ceiling)
 
 
 @kernel
@@ -135,7 +135,7 @@ def advance_pixels(
                     misfit += weight[i] * miss * miss
                     step += moved * moved
                     distance += gone * gone
-                    nearest = t[i] + _pull(t[i], value[i], weight[i], rho_data, ceiling)
+                    nearest = t[i] + pull(t[i], value[i], weight[i], rho_data, ceiling)
                     t[i] += relaxation * (blurred[i] - nearest)
                 sums[0] += misfit
                 sums[1] += step

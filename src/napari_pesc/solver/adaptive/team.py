@@ -10,7 +10,7 @@ Block = TypeVar("Block")
 
 
 class Team:
-    """The calling thread and `size` - 1 helpers."""
+    """The calling thread and `size` - 1 helpers, which end when the team is collected."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -32,6 +32,3 @@ class Team:
             wait(started)
         for future in started:
             future.result()
-
-    def close(self) -> None:
-        self._helpers.shutdown(wait=False)

@@ -9,8 +9,9 @@ from ..jit import exp, f32, i32, kernel, log
 from .step_kernels import SHRINK_UNIT, wrap_row
 
 FEATURES, HIDDEN = 8, 16
-ROWS = 6 + FEATURES + 2 * HIDDEN + 4  # of working space
+ROWS = FEATURES + 2 * HIDDEN + 4  # of working space
 CHUNK = 256  # pixels that go through the network together, to stay in the first-level cache
+_UNMEASURED = f32(1 / 50)  # the precision that the network is told of such a pixel
 _SMALLEST_ENERGY = (127 - 24) << 10
 
 
@@ -135,11 +136,11 @@ def choose_shrink(
         for y in range(scene.shape[1]):
             _smooth_row(near_energy, z, y, width, taps, 4, rows, far)
             _smooth_row(soft_scene, z, y, width, taps, 2, rows, near_scene)
-            weight[:width] = 1
+            weight[:width] = _UNMEASURED
             if z < precision.shape[0] and y < precision.shape[1]:
                 known = precision[z, y]
                 for i in range(len(known)):
-                    weight[i] = known[i] if known[i] > 0 else f32(1)
+                    weight[i] = known[i] if known[i] > 0 else _UNMEASURED
             for at in range(0, width, CHUNK):
                 size = min(CHUNK, width - at)
                 features[:2] = 0
@@ -205,8 +206,10 @@ def shrink_to_edges(shrink: Array, first_plane: Array) -> None:
 
 
 @kernel
-def smooth_into_frame(source: Array, width: int, taps: Array, out: Array, rows: Array) -> None:
-    for z in range(out.shape[0]):
+def smooth_into_frame(
+    source: Array, width: int, taps: Array, out: Array, rows: Array, start: int, stop: int
+) -> None:
+    for z in range(start, min(stop, len(out))):
         for y in range(out.shape[1]):
             whole, row = rows[2], out[z, y]
             _smooth_row(source, z, y, width, taps, 1, rows, whole)

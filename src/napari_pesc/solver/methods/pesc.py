@@ -27,19 +27,16 @@ def run(problem: Problem) -> Iterator[Iterate]:
     levels = choose_levels(problem)
     stages = dict(zip(np.cumsum([0, *STEPS]).tolist(), levels.stages, strict=True))
     limit, fixed_from = problem.settings.max_iterations or _MOST_ITERATIONS, sum(STEPS)
-    solver, progress = Splitting(problem, levels), 0.0
-    try:
-        for done in range(limit):
-            if done in stages:
-                solver.reweight(stages[done])
-            misfit, cost, change = solver.advance(update_noise=done + 1 in stages)
-            converged = done >= fixed_from + 4 and change < TOLERANCE
-            progress = max(1 - math.exp(-((done / 15) ** 1.5)), (done + 1) / limit, converged)
-            yield Iterate(solver.image, misfit, cost, change, float(progress), converged)
-            if converged:
-                return
-    finally:
-        solver.grid.team.close()
+    solver = Splitting(problem, levels)
+    for done in range(limit):
+        if done in stages:
+            solver.reweight(stages[done])
+        misfit, cost, change = solver.advance(update_noise=done + 1 in stages)
+        converged = done >= fixed_from + 4 and change < TOLERANCE
+        progress = max(1 - math.exp(-((done / 15) ** 1.5)), (done + 1) / limit, converged)
+        yield Iterate(solver.image, misfit, cost, change, float(progress), converged)
+        if converged:
+            return
 
 
 def typical_level(psf: np.ndarray, settings: Settings, calibration: Calibration) -> float:

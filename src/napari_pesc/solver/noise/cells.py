@@ -1,14 +1,13 @@
-"""The noise variance against the signal, in small cells of the frequencies that the blur removes."""
+"""The noise variance in small cells, from the frequencies that the blur removes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
-from ..spectrum import Periodogram, Spectrum
+from ..spectrum import Periodogram, fit_spectrum
 
 _SIDE = {1: 16, 2: 6, 3: 4}
 
@@ -27,44 +26,39 @@ class Cells:
     mean: np.ndarray  # of every cell
     signal: np.ndarray  # the mean of each cell that can be trusted to show the noise
     variance: np.ndarray  # and its noise variance
-    pixels: int  # in a cell
 
 
-def measure_cells(
-    samples: Sequence[np.ndarray],
-    unmeasured: Sequence[np.ndarray],
-    periodograms: Sequence[Periodogram],
-    spectrum: Spectrum,
-    variance: float,
-) -> Cells:
-    """`spectrum` and `variance` are a first fit, which tells where noise outweighs signal."""
-    first = periodograms[0]
-    share = 1 / (1 + first.passed * spectrum.power(first.symbol) / np.float32(variance))
-    share = np.maximum(share, 1e-20)
+def _without(usable: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Leave out the bad cells, and their neighbours too if enough remain."""
+    if not bad.any() or not (good := usable & ~bad).any():
+        return usable
+    clear = good & ~ndimage.binary_dilation(bad)
+    return clear if np.count_nonzero(clear) > 0.1 * np.count_nonzero(good) else good
+
+
+def measure_cells(samples: np.ndarray, unmeasured: np.ndarray, periodogram: Periodogram) -> Cells:
+    # A first fit tells where noise outweighs signal.
+    spectrum, variance = fit_spectrum(periodogram)
+    signal = periodogram.passed * spectrum.power(periodogram.symbol)
+    share = np.maximum(1 / (1 + signal / np.float32(max(variance, 1e-12))), 1e-20)
     gain = np.square(np.square(share / share.max()))
-    gain.flat[0] = 0
-    passed = gain**2
-    expected = 2 * passed.sum(dtype=float) - passed[..., 0].sum(dtype=float)
-    expected -= passed[..., -1].sum(dtype=float) * (first.shape[-1] % 2 == 0)
+    gain.flat[0] *= 1e-3
+    passed, shape = gain**2, periodogram.shape
+    unpaired = passed[..., 0].sum(dtype=float) + passed[..., -1].sum(dtype=float) * (
+        1 - shape[-1] % 2
+    )
+    kept = (2 * passed.sum(dtype=float) - unpaired) / samples[0].size
     purity = max(passed.sum(dtype=float) / np.sum(passed / share, dtype=float), 0.8)
-    weight = _cell_means(first.window**2)
+    residuals = fft.irfftn(periodogram.transform * gain, shape, periodogram.axes)
+    weight = _cell_means(periodogram.window**2)
 
     means, trusted, variances = [], [], []
-    for sample, missing, periodogram in zip(samples, unmeasured, periodograms, strict=True):
-        residual = fft.irfftn(periodogram.transform * gain, sample.shape)
-        variances.append(_cell_means(residual**2) * (purity * sample.size / expected) / weight)
+    for sample, missing, residual in zip(samples, unmeasured, residuals, strict=True):
+        variances.append(_cell_means(residual**2) * (purity / kept) / weight)
         means.append(_cell_means(sample))
-        usable = weight > 0.3 * weight.max()
         # Masked and padded regions are flat, and filled ones smooth: neither shows the noise.
         flat = _cell_means(np.diff(sample, append=sample[..., -1:]) != 0) == 0
-        for bad in (flat, _cell_means(missing) > 0) if missing.any() else (flat,):
-            for shunned in (ndimage.binary_dilation(bad), bad) if bad.any() else ():
-                if np.count_nonzero(usable & ~shunned) >= max(
-                    0.1 * np.count_nonzero(usable & ~bad), 1
-                ):
-                    usable = usable & ~shunned
-                    break
-        trusted.append(usable)
+        usable = _without(weight > 0.3 * weight.max(), flat)
+        trusted.append(_without(usable, _cell_means(missing) > 0) if missing.any() else usable)
     mean, keep = np.ravel(means).astype(float), np.ravel(trusted)
-    pixels = np.prod(np.minimum(first.shape, _SIDE[len(first.shape)]))
-    return Cells(mean, mean[keep], np.ravel(variances)[keep].astype(float), int(pixels))
+    return Cells(mean, mean[keep], np.ravel(variances)[keep].astype(float))

@@ -24,7 +24,7 @@ def saturation_level(samples: Sequence[np.ndarray]) -> float | None:
         return None
     if top + 1 in 2.0 ** np.arange(8, 17):
         return top if at_top > np.count_nonzero(below == top - 1) else None
-    # A noise-free plateau is a pile too, but it is not one of noisy pixels: nothing near it repeats.
+    # A noise-free plateau is a pile too.
     nearest = np.partition(below, -at_top)[-at_top:]
     _, repeats = np.unique(nearest, return_counts=True)
     return top if at_top >= 2 * _PILE * repeats.max() and _noisy(samples, top) else None

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..spectrum import Periodogram
 from .cells import Cells
 from .rician import RAYLEIGH_MEAN, variance_at_mean
 
@@ -35,25 +34,6 @@ def quantisation_step(samples: Sequence[np.ndarray]) -> float:
     gaps = np.diff(levels)
     step = np.quantile(gaps, 0.2, method="lower")
     return float(step) if np.mean(np.abs(gaps / step - np.round(gaps / step)) < 0.2) > 0.9 else 0.0
-
-
-def correlated_level(periodograms: Sequence[Periodogram]) -> float:
-    """The power that some band of frequencies has, and that no blurred scene could give it.
-
-    A scene's power does not rise with frequency, so lower frequencies bound what the blur lets
-    through at higher ones. The rest is noise, however little there is at the highest frequencies.
-    """
-    count, _, passed, symbol, power = np.concatenate([p.bins for p in periodograms], axis=1)
-    margin = np.exp(3 / np.sqrt(count))
-    clear = (passed > 0.02) & (count >= 8)
-    if not clear.any():
-        return 0.0
-    lower = symbol[clear] <= symbol[:, None]
-    scene = np.where(lower, (power * margin)[clear] / passed[clear], 1e30).min(1)
-    unexplained = power / margin - 2 * passed * scene
-    unexplained = np.where((unexplained > 0.3 * power) & (symbol > 0.1), power - passed * scene, 0)
-    order = np.argsort(-unexplained)
-    return float(unexplained[order[np.searchsorted(count[order].cumsum(), 0.03 * count.sum())]])
 
 
 def _level(variance: np.ndarray) -> float:
@@ -89,9 +69,9 @@ def _fit_line(cells: Cells, level: float) -> tuple[Line, float] | None:
         base = max(base, 0.01 * level)
         expected = base + max(gain, 0) * design[1]
     # Neighbouring cells are not independent, hence the factor.
-    covariance *= 3 * np.mean((np.minimum(variance / expected, _OUTLIER) - 1) ** 2)
+    covariance *= 2 * np.mean((np.minimum(variance / expected, _OUTLIER) - 1) ** 2)
     rise = gain * np.quantile(design[1], 0.998) / base
-    if rise < 0.15 or gain < 4 * math.sqrt(covariance[1, 1]):
+    if rise < 0.2 or gain < 3 * math.sqrt(covariance[1, 1]):
         return None
     gradient = np.array([-1 / gain, base / gain**2])
     line = Line(

@@ -1,0 +1,94 @@
+"""Noise that interpolation, filtering or compression has cleared from the highest frequencies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..spectrum import Periodogram
+
+_PATCH = {1: 128, 2: 32, 3: 16}
+_MOST_PATCHES = 16
+_LEAST_BAND = 0.015  # of all frequencies
+
+
+def _unexplained(periodogram: Periodogram) -> float:
+    """The power that some band of frequencies has, and that no blurred scene could give it.
+
+    A scene's power does not rise with frequency, so lower frequencies bound what the blur lets
+    through at higher ones. The rest is noise, however little there is at the highest frequencies.
+    """
+    count, mean, passed, symbol, power = periodogram.bins
+    # Whole octaves, since the spectrum of a regular shape has gaps.
+    octave = count * ((symbol <= symbol[:, None]) & (4 * symbol >= symbol[:, None]))
+    size, through = octave.sum(1), octave @ passed
+    clear = (through > 0.01 * size) & (size >= 12)
+    if not clear.any():
+        return 0.0
+    bound = (octave @ mean * np.exp(3 / np.sqrt(size)))[clear] / through[clear]
+    scene = passed * np.where(symbol[clear] <= symbol[:, None], bound, 1e30).min(1)
+    least = power * np.exp(-3 / np.sqrt(count))
+    noise = np.where((2 * scene < 0.7 * least) & (symbol > 0.1), least - scene, 0)
+    order = np.argsort(-noise)
+    return float(noise[order[np.searchsorted(count[order].cumsum(), _LEAST_BAND * count.sum())]])
+
+
+def _patches(samples: np.ndarray) -> np.ndarray:
+    side, ndim = _PATCH[samples.ndim - 1], samples.ndim - 1
+    sides = np.minimum(samples.shape[1:], side)
+    windows = np.lib.stride_tricks.sliding_window_view(samples, sides, range(1, ndim + 1))
+    return windows[(slice(None), *(slice(None, None, n) for n in sides))].reshape(-1, *sides)
+
+
+def _flattest(samples: np.ndarray, unmeasured: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The patches with the least in them, less their slopes, and whether others are blank."""
+    patches = _patches(samples)
+    steps = np.diff(patches).reshape(len(patches), -1)
+    measured = ~_patches(unmeasured).reshape(len(patches), -1).any(1)
+    blank = measured & (np.count_nonzero(steps, axis=1) <= 0.25 * steps.shape[1])
+    usable = np.count_nonzero(measured & ~blank)
+    order = np.argsort(np.where(measured & ~blank, np.einsum("ij,ij->i", steps, steps), np.inf))
+    flat = patches[order[: min(usable // 4, _MOST_PATCHES) if usable >= 8 else 0]]
+    axes = tuple(range(1, flat.ndim))
+    for position in np.ix_([0], *(np.linspace(-1, 1, n) for n in flat.shape[1:]))[1:]:
+        slope = np.mean(flat * position, axes, keepdims=True) / np.mean(position**2)
+        flat = flat - slope * position * (position.size > 1)
+    return flat, np.count_nonzero(blank) > 0.1 * usable
+
+
+def _grain(samples: np.ndarray, flat: np.ndarray, periodogram: Periodogram) -> float:
+    """The power of a Gaussian grain that is alike in all flat patches, and fainter than the scene."""
+    steps = np.diff(flat)
+    variances = np.var(steps, periodogram.axes)
+    count, *_, power = periodogram.bins[:, periodogram.bins[3] > 0.3]
+    if (
+        variances.max() < 3 * variances.min()
+        and np.mean(steps**4) < 4.5 * np.mean(steps**2) ** 2
+        and samples.var() > 3 * flat.var(periodogram.axes).mean()
+        and power.any()
+    ):
+        return float(count @ power**2 / (count @ power))
+    return 0.0
+
+
+def correlated_level(
+    samples: np.ndarray,
+    unmeasured: np.ndarray,
+    whole: Periodogram,
+    psf: np.ndarray,
+    spacing: Sequence[float],
+    has_white_noise: bool,
+) -> float:
+    """The variance of white noise as strong as this noise is in its band.
+
+    Noise that was filtered as much as the scene is blurred cannot be told from grain in the scene.
+    So grain counts as noise in an image that has no other, which no detector gives.
+    """
+    levels, (flat, noise_free) = [_unexplained(whole)], _flattest(samples, unmeasured)
+    if len(flat):
+        periodogram = Periodogram(flat, psf, False, spacing)
+        levels.append(_unexplained(periodogram))
+        if not has_white_noise and not noise_free:
+            levels.append(_grain(samples, flat, periodogram) / 2)
+    return 1.3 * max(levels)  # each is a lower bound
