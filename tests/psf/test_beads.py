@@ -202,7 +202,8 @@ def test_the_rings_of_an_aberrated_bead_are_not_other_beads():
     )
     made = psf.prepare(camera(3000 * truth / truth.max()))
     assert not made.rejected
-    assert made.psf.max() == pytest.approx(truth.max(), rel=0.15)
+    assert psf.fwhm(made.psf) == pytest.approx(psf.fwhm(truth), rel=0.03)
+    assert transfer_error(made.psf, truth) < 0.15  # the faintest haze is lost in the noise
 
 
 def test_a_photograph_does_not_pass_for_beads():

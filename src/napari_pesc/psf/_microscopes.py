@@ -95,7 +95,8 @@ def widefield(
     vectorial : bool
         Whether to treat light as a vector. The scalar model is too narrow at a high NA.
     shape : tuple of int, optional
-        By default the optics set the size, and it is odd along each axis.
+        By default the optics set the size, which is odd and spans 12 depths of field each way.
+        A larger PSF removes more haze from a thick specimen, and takes longer to use.
 
     Returns
     -------
@@ -364,7 +365,7 @@ def _sample(
 
     if shape is None:
         aberration = min(far - near, 8 * depth_of_field)
-        axial = min((section or 8 * depth_of_field) + aberration, limit) if ndim == 3 else 0
+        axial = min((section or 12 * depth_of_field) + aberration, limit) if ndim == 3 else 0
         # Half of the defocused light stays inside the ray at 0.7 of the aperture.
         slope = math.tan(math.asin(0.7 * lens.na / lens.immersion_index))
         defocus = aberration / 2 if section else max(axial, aberration / 2)
