@@ -3,8 +3,9 @@
 from ._export import as_python, to_csv
 from ._profile import Profile, line_profile
 from ._report import Report, assess, convergence, intensity_change, saturated_share
-from ._residual import residual, structure
+from ._residual import residual
 from ._spectrum import cutoff, noise_floor, radial_spectrum
+from ._structure import structure
 
 __all__ = [
     "Profile",

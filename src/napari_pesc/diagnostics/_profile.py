@@ -13,6 +13,7 @@ from .._errors import InputError
 from ..stacks.source import as_source, read
 
 _SAMPLES_A_PIXEL = 4
+_LEAST_PEAK = 0.25  # of the profile's range; a lower one may be noise on an edge
 _MARGIN = 8  # pixels, over which the spline forgets where the image was cut
 
 
@@ -25,7 +26,7 @@ class Profile:
     distance, values : ndarray, shape (n,)
         The values are NaN outside the image.
     half : float
-        The level half way between the highest peak and the lowest values on its two sides.
+        The level half way between the most prominent peak and the mean of its two feet.
     edges : (float, float)
         Where the peak falls to `half`; NaN unless it does so on both sides.
     """
@@ -91,17 +92,23 @@ def line_profile(image: Any, start: ArrayLike, end: ArrayLike, spacing: ArrayLik
 
 
 def _peak(distance: np.ndarray, values: np.ndarray) -> tuple[float, tuple[float, float]]:
+    from scipy.signal import find_peaks
+
     known = np.isfinite(values)
     x, y, none = distance[known], values[known], (math.nan, (math.nan, math.nan))
     if not known.any() or np.ptp(y) <= 1e-9 * np.abs(y).max():
         return none
-    top = int(y.argmax())
+    peaks, found = find_peaks(y, prominence=_LEAST_PEAK * np.ptp(y))
+    if not peaks.size:
+        return none
+    best = found["prominences"].argmax()
+    top, bases = int(peaks[best]), [found["left_bases"][best], found["right_bases"][best]]
     sides = [slice(top, None, -1), slice(top, None)]
-    half = float(y[top] + np.mean([y[side].min() for side in sides])) / 2
+    half = float(y[top] + y[bases].mean()) / 2
     edges = []
     for side in sides:
         below = np.flatnonzero(y[side] < half)
-        if not below.size:
+        if not below.size or y[side][: below[0]].max() > y[top]:  # a shoulder of something else
             return none
         pair = [below[0], below[0] - 1]
         edges.append(float(np.interp(half, y[side][pair], x[side][pair])))

@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from .. import metrics
+from ..solver.problem import Calibration
 from ..stacks.result import Record, Result
 from ..stacks.source import Region, as_source, read, whole
-from ._residual import Fit, blocks, require_same_shape, structure
+from ._residual import Fit, blocks, require_same_shape
+from ._structure import structure, white_floor
 
-_STRUCTURE_LIMIT = 2.0
+_STRUCTURE_LIMIT = 2.5
+_LEAST_FLOOR = 1e-6  # of the noise's variance; a lower floor is the arithmetic's
 _SATURATED_LIMIT = 1e-3
 _SAMPLE_VOXELS = 2**19
-_SAMPLE_EFFORT = 4e7
+_SAMPLE_EFFORT = 1e8
 _SLAB_VOXELS = 2**22
 _CEILINGS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
 _TITLES = {
@@ -63,8 +66,8 @@ class Report:
         if self.structure is not None and self.structure > _STRUCTURE_LIMIT:
             found.append(
                 "The residual shows structure: blurred again, the result does not match the "
-                "image. The PSF may be too wide or the voxel size wrong, or the smoothing too "
-                "strong."
+                "image. The PSF may be too wide or otherwise unlike the instrument's, the voxel "
+                "size wrong, or the strength too high."
             )
         if self.saturated > _SATURATED_LIMIT:
             found.append(
@@ -130,15 +133,35 @@ def assess(
     return Report(change, saturated_share(before, level), **figures)
 
 
+def residual_warnings(observed: Any, result: Result, psf: Any) -> tuple[str, ...]:
+    """Those of `assess` that a sample is enough for, however large the image is."""
+    return Report(0.0, 0.0, **_residual_figures(Fit(observed, result, psf, {}))).warnings
+
+
 def _residual_figures(fit: Fit) -> dict[str, float]:
-    samples = [fit.residual(_sample(fit, channel), _SAMPLE_EFFORT) for channel in fit.jobs]
-    samples = [sample for sample in samples if np.isfinite(sample).any()]
-    if not samples:
+    found = []
+    for channel, job in fit.jobs.items():
+        region = _sample(fit, channel)
+        left = fit.residual(region, _SAMPLE_EFFORT).astype(float)
+        if np.isfinite(left).any():
+            found.append(_judge(left, read(fit.observed, region), job.calibration))
+    if not found:
         return {}
-    return {
-        "residual_rms": max(math.sqrt(np.nanmean(np.square(s, dtype=float))) for s in samples),
-        "structure": max(map(structure, samples)),
-    }
+    return dict(zip(("residual_rms", "structure"), np.max(found, 0).tolist(), strict=True))
+
+
+def _judge(left: np.ndarray, observed: np.ndarray, calibration: Calibration) -> tuple[float, float]:
+    """The rms and the structure of one sample's residual."""
+    observed = observed.astype(float)
+    variance = max(np.nanmean(calibration.noise.variance(observed)), calibration.sigma**2 / 400)
+    # Detail that too wide a PSF cannot pass is taken for correlated noise, at many times the
+    # true level. Noise that is really correlated has no white floor under it but its rounding.
+    if calibration.correlated and (floor := white_floor(left)) is not None:
+        gaps = np.diff(np.unique(observed[np.isfinite(observed)]))
+        rounding = max(gaps.min(initial=np.inf) ** 2 / 12, _LEAST_FLOOR * variance)
+        if 3 * rounding < floor * variance < variance:
+            left, variance = left / math.sqrt(floor), variance * floor
+    return math.sqrt(np.nanmean(left**2)), structure(left, observed / math.sqrt(variance))
 
 
 def _sample(fit: Fit, channel: tuple[int, ...]) -> Region:

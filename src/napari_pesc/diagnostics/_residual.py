@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import reduce
 from itertools import product
 from typing import Any
 from uuid import uuid4
@@ -15,6 +14,7 @@ from scipy import fft
 from .._errors import InputError
 from ..solver.blur import Blur
 from ..solver.noise import RicianNoise
+from ..solver.noise.mask import masked
 from ..stacks.blocks import Job
 from ..stacks.channels import calibrate_channels
 from ..stacks.plan import make_plan
@@ -22,13 +22,10 @@ from ..stacks.request import make_request
 from ..stacks.result import Result
 from ..stacks.sampling import crop_shape
 from ..stacks.source import Region, as_source, is_lazy, read, shape_of, within
-from ._spectrum import frequencies, periodogram
 
 _OF_THE_MODEL = ("axes", "psf_axes", "spacing", "psf_spacing", "boundary")
 _BLOCK_VOXELS = 2**23
 _MOST_STEPS = 40  # of the fit of the scene outside the frame
-_BAND_EDGES = (0.015, 0.03, 0.06, 0.1, 0.15, 0.22, 0.32)  # cycles a pixel
-_OUTLIER = 6.0
 
 
 class Fit:
@@ -64,7 +61,9 @@ class Fit:
         calibration, frame = job.calibration, self.layout.of_frame
         observed = read(self.observed, region).reshape(frame(shape_of(region))).astype(float)
         if calibration.saturation is not None:
-            observed[observed >= calibration.saturation] = np.nan
+            observed[observed == calibration.saturation] = np.nan
+        if calibration.mask is not None:
+            observed[masked(observed, calibration.mask)] = np.nan
         blur, scene, place = self._scene(job, region)
         unknown = ~np.isfinite(scene) | _outside(scene.shape, self._known(job, region))
         scene = _filled((scene - calibration.offset) / calibration.sigma)
@@ -191,7 +190,8 @@ def residual(observed: Any, restored: Any, psf: Any, **options: Any) -> Any:
     Returns
     -------
     float32 array of the image's shape
-        NaN at saturated and unmeasured pixels. It is a dask array if either image is lazy.
+        NaN at saturated, blanked and unmeasured pixels.
+        It is a dask array if either image is lazy.
 
     Examples
     --------
@@ -217,37 +217,3 @@ def residual(observed: Any, restored: Any, psf: Any, **options: Any) -> Any:
     for region in blocks(shape, block):
         left[region] = fit.residual(region)
     return left
-
-
-def structure(residual: np.ndarray) -> float:
-    """How far a residual is from noise: its power in its worst band of spatial frequency.
-
-    Noise of size 1 gives 1 or less. The bands are boxes of frequency along each axis, so a
-    fault along one axis shows. Chance is allowed for, and the coarsest band is left out,
-    since light from outside the frame and an uneven background end up there.
-
-    Parameters
-    ----------
-    residual : ndarray, shape ([Z,] [Y,] X)
-        One frame, or a part of one, from `residual`.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(size=(128, 128))
-    >>> structure(noise) < 1 < 5 < structure(noise + np.sin(np.arange(128)))
-    True
-    """
-    # Clipped, so that a few hot pixels do not count as structure.
-    pixels = np.atleast_1d(np.squeeze(np.asarray(residual, float))).clip(-_OUTLIER, _OUTLIER)
-    if not np.isfinite(pixels).any():
-        return math.nan
-    levels = [np.searchsorted(_BAND_EDGES, f) for f in frequencies(pixels.shape)]
-    band = reduce(lambda a, b: np.add.outer(a * (len(_BAND_EDGES) + 1), b), levels).ravel()
-    fine = reduce(np.maximum.outer, levels[-2:]) > 1
-    band = np.where(np.broadcast_to(fine, [len(level) for level in levels]).ravel(), band, 0)
-    counts = np.bincount(band)[1:]
-    sums = np.bincount(band, periodogram(pixels).ravel())[1:]
-    # The taper ties neighbouring coefficients together, which leaves about half of them free.
-    free = counts[counts > 0] / 2 * np.isfinite(pixels).mean()
-    chance = (1 + 2 / np.sqrt(free)) ** 2
-    return float(np.max(sums[counts > 0] / counts[counts > 0] / chance, initial=0))

@@ -17,7 +17,7 @@ from ..stacks.kernels import as_psf
 from ..stacks.source import as_source, read, whole
 
 _MOST_RINGS = 128
-_CUT_OFF = 0.01  # of the PSF's transfer at frequency zero
+_CUT_OFF, _NULL = 0.01, 0.3  # of the PSF's transfer at frequency zero
 
 
 def radial_spectrum(image: Any, spacing: ArrayLike = 1.0) -> tuple[np.ndarray, np.ndarray]:
@@ -65,6 +65,8 @@ def noise_floor(image: Any, noise: Noise) -> float:
 def cutoff(psf: Any, spacing: ArrayLike = 1.0) -> float:
     """The frequency beyond which the PSF passes under 1% of the amplitude, on average over a ring.
 
+    For a PSF whose side lobes never fall that low, such as a box, it is the first dip.
+
     Parameters
     ----------
     psf : array_like, shape ([Z,] [Y,] X)
@@ -87,8 +89,11 @@ def cutoff(psf: Any, spacing: ArrayLike = 1.0) -> float:
     passed = np.abs(transfer(kernel / kernel.sum(), shape)) ** 2
     frequency, power = _rings(passed, shape, spacing)
     above = np.flatnonzero(power >= _CUT_OFF**2)
-    if not above.size or above[-1] == len(power) - 1:
+    if not above.size:
         return math.nan
+    if above[-1] == len(power) - 1:
+        dips = np.flatnonzero((np.diff(power) > 0) & (power[:-1] < _NULL**2))
+        return float(frequency[dips[0]]) if dips.size else math.nan
     pair = [above[-1] + 1, above[-1]]
     return float(np.interp(_CUT_OFF, np.sqrt(power[pair]), frequency[pair]))
 

@@ -24,12 +24,24 @@ MODES = ("Curtain", "Side by side", "Blink")
 BLINK_KEY = "B"
 _LOOK = ("colormap", "contrast_limits", "gamma")
 
+View = tuple[Any, float, Any]  # the camera's centre, zoom and angles
+
+
+def _view(viewer: ViewerModel) -> View:
+    camera = viewer.scene.camera
+    return camera.center, camera.zoom, camera.angles
+
+
+def _look(viewer: ViewerModel, view: View, zoom: float = 1.0) -> None:
+    camera = viewer.scene.camera
+    camera.center, camera.zoom, camera.angles = view[0], view[1] * zoom, view[2]
+
 
 class Comparison:
     """Shows `first` and `second` in one of `MODES` until `close` is called.
 
     Layers in `keep`, such as the line of a profile, stay on show. `moved` is told when the
-    curtain is dragged.
+    curtain is dragged. `view` is that of the comparison that this one follows.
     """
 
     def __init__(
@@ -41,12 +53,14 @@ class Comparison:
         *,
         keep: Sequence[Layer] = (),
         moved: Callable[[float], None] | None = None,
+        view: View | None = None,
     ) -> None:
         self.viewer, self.layers, self.mode = viewer, (first, second), mode
         self.curtain: Curtain | None = None
         self._linked = False
         self._undo = ExitStack()
         self._remember_view()
+        view = view or _view(viewer)
         # In a grid, every visible layer would get a cell of its own.
         self._hide_layers(keep=() if mode == "Side by side" else keep)
         self.stand_ins = (self._stand_in(first, "A"), self._stand_in(second, "B"))
@@ -61,7 +75,20 @@ class Comparison:
             self._bind_blink_key()
         self._raise(keep)
         drawing = [layer for layer in keep if layer.visible and layer.mode != "pan_zoom"]
+        # A selected shapes layer would take the blink key for its own.
+        drawing = [] if mode == "Blink" else drawing
         viewer.layers.selection.active = drawing[0] if drawing else self.stand_ins[1]
+        _look(viewer, view, self._width)
+
+    @property
+    def _width(self) -> float:
+        """The share of the canvas that one layer has."""
+        return 0.5 if self.mode == "Side by side" else 1.0
+
+    @property
+    def view(self) -> View:
+        centre, zoom, angles = _view(self.viewer)
+        return centre, zoom / self._width, angles
 
     @property
     def needs(self) -> list[Layer]:
@@ -97,14 +124,14 @@ class Comparison:
             setattr(target, name, value)
 
     def _remember_view(self) -> None:
-        viewer, camera = self.viewer, self.viewer.scene.camera
-        shown, view = viewer.dims.displayed, (camera.center, camera.zoom, camera.angles)
+        viewer = self.viewer
+        shown, view = viewer.dims.displayed, _view(viewer)
         selected = list(viewer.layers.selection)
 
         def restore() -> None:
             viewer.layers.selection = {layer for layer in selected if layer in viewer.layers}
             if viewer.dims.displayed == shown:  # a view of other axes has its own camera
-                camera.center, camera.zoom, camera.angles = view
+                _look(viewer, view)
 
         self._undo.callback(restore)
 

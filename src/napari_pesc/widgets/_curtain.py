@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,7 +48,8 @@ class Curtain:
             contrast_limits=(0, 1),
             blending="additive",
         )
-        viewer.add_layer(self.line)
+        with self._holding_sliders():
+            viewer.add_layer(self.line)
         box = self.line.bounding_box
         box.update({"line_color": _layers.MARKER, "line_thickness": 2, "points": False})
         box.visible = True
@@ -60,7 +62,16 @@ class Curtain:
         self._viewer.mouse_drag_callbacks.remove(self._drag)
         self._viewer.dims.events.order.disconnect(self.redraw)
         self._viewer.dims.events.ndisplay.disconnect(self.redraw)
-        _layers.discard(self._viewer, self.line)
+        with self._holding_sliders():
+            _layers.discard(self._viewer, self.line)
+
+    @contextmanager
+    def _holding_sliders(self) -> Iterator[None]:
+        """The thin line changes its axis's step, and napari then keeps the index, not the place."""
+        point = self._viewer.dims.point
+        yield
+        if len(point) == self._viewer.dims.ndim:
+            self._viewer.dims.point = point
 
     def move(self, position: float) -> None:
         self.position = float(np.clip(position, 0, 1))
@@ -79,8 +90,9 @@ class Curtain:
             stand_in.experimental_clipping_planes = []
             # Volumes overlap on the screen once they are turned, and neither may hide the other.
             stand_in.blending = "additive" if self._in_3d else "translucent_no_depth"
-        self.line.data = np.broadcast_to(np.uint8(0), self._line_shape())
-        self.line.scale = self._line_geometry()["scale"]
+        with self._holding_sliders():
+            self.line.data = np.broadcast_to(np.uint8(0), self._line_shape())
+            self.line.scale = self._line_geometry()["scale"]
         mirrored = self._across()[1][self._screen_axes[-1]] < 0
         sides = ("top_right", "top_left") if mirrored else ("top_left", "top_right")
         for stand_in, side in zip(self._stand_ins, sides, strict=True):

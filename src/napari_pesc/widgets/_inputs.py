@@ -58,7 +58,6 @@ class Inputs:
             "Untick this to use the PSF exactly as it is.",
         )
         self.note = Note(name="reading")
-        self.note.enabled = False  # the theme's muted text
         self.form = form(
             [form([self.image, self.psf, self.axes]), self.note, self.clean], labels=False
         )
@@ -182,7 +181,7 @@ class Inputs:
         self._options.psf_spacing.native.setPlaceholderText(
             _typed(source.sizes) or "as the image's"
         )
-        values = self._options.values()
+        values = {k: v for k, v in self._options.voxel_sizes().items() if v is not None}
         sizes = source.voxel_sizes(image, values.get("spacing"), values.get("psf_spacing"))
         notes = [_shape(image) + "."]
         if any(own) or "spacing" in values:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Marks the layers that are only there to be looked at, such as a preview or the curtain.
 DISPLAY_ONLY = "pesc_display_only"
+PREVIEW_REGION = "preview region"  # the name of a shapes layer
 MARKER = "#ffc83d"  # the colour of our lines and outlines on the image
 
 

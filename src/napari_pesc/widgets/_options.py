@@ -149,8 +149,7 @@ class Options:
             "offset": number(self.offset),
             "nonnegative": {"yes": True, "no": False}.get(self.nonnegative.value),
             "boundary": self.boundary.value,
-            "spacing": _sizes(self.spacing),
-            "psf_spacing": _sizes(self.psf_spacing),
+            **self.voxel_sizes(),
             "max_iterations": number(self.max_iterations),
             "memory": self.memory.value.strip() or None,
         }
@@ -158,6 +157,9 @@ class Options:
             values["max_iterations"] = int(count)
         usual = {"strength": 1.0, "method": "pesc", "cost": "auto", "boundary": "open"}
         return {name: value for name, value in values.items() if value != usual.get(name)}
+
+    def voxel_sizes(self) -> dict[str, Any]:
+        return {"spacing": _sizes(self.spacing), "psf_spacing": _sizes(self.psf_spacing)}
 
     def _noise(self) -> Noise | None:
         if self.noise.value == "camera":

@@ -186,7 +186,7 @@ def _figure(name: str, value: float) -> str:
     if math.isnan(value):
         return "–"
     return format(
-        value, "+.2f" if name.startswith("Change") else ".3f" if name == "SSIM" else ".2f"
+        value, "+z.2f" if name.startswith("Change") else ".3f" if name == "SSIM" else ".2f"
     )
 
 
@@ -198,7 +198,7 @@ class ProfilePage(Page):
     def _fields(self) -> Sequence[Widget]:
         self.line = LayerBox(
             self._viewer,
-            lambda layer: isinstance(layer, Shapes),
+            lambda layer: isinstance(layer, Shapes) and layer.name != _layers.PREVIEW_REGION,
             name="line",
             tooltip="The shapes layer whose last line is plotted.",
         )
@@ -255,7 +255,7 @@ class SpectrumPage(Page):
         def show(found: tuple[list[tuple[np.ndarray, np.ndarray]], float, float]) -> None:
             spectra, floor, cut = found
             self.plot.plot(*found, unit)
-            limit = f" The PSF passes periods above {1 / cut:.3g} {unit}." if cut > 0 else ""
+            limit = f" The cut-off is at a period of {1 / cut:.3g} {unit}." if cut > 0 else ""
             self.status.clear(f"Of the plane on show.{limit}")
             self.table = {}
             for letter, name, (frequency, power) in zip("AB", names, spectra, strict=True):

@@ -6,12 +6,22 @@ import html
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from qtpy.QtCore import QEvent, QObject, Qt, QTimer
-from qtpy.QtWidgets import QApplication, QComboBox, QFileDialog, QFrame, QScrollArea, QSizePolicy
+from qtpy.QtWidgets import (
+    QApplication,
+    QComboBox,
+    QFileDialog,
+    QFrame,
+    QLabel,
+    QScrollArea,
+    QSizePolicy,
+    QWidget,
+)
 
 from .._errors import InputError
 from ._layers import is_image, unwrap
@@ -113,6 +123,10 @@ def form(widgets: Sequence[Widget], **options: Any) -> Container:
     container = Container(widgets=list(widgets), **options)
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(4)
+    if container.labels:
+        _Filter(
+            container.native, QEvent.Type.LayoutRequest, partial(_align_labels, container.native)
+        )
     return container
 
 
@@ -215,20 +229,34 @@ def is_alive(widget: Widget) -> bool:
     return True
 
 
-class _HideFilter(QObject):
-    def __init__(self, parent: QObject, callback: Callable[[], None]) -> None:
+class _Filter(QObject):
+    def __init__(self, parent: QObject, kind: QEvent.Type, callback: Callable[[], None]) -> None:
         super().__init__(parent)
-        self._callback = callback
+        self._kind, self._callback = kind, callback
+        parent.installEventFilter(self)
 
     def eventFilter(self, _: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.Hide and not event.spontaneous():  # not when minimised
+        # The attributes are gone once Python has collected the widget.
+        if event.type() == getattr(self, "_kind", None) and not event.spontaneous():
             self._callback()
         return False
 
 
 def when_hidden(widget: Widget, callback: Callable[[], None]) -> None:
-    """Call back when the widget's dock is closed or hidden."""
-    widget.native.installEventFilter(_HideFilter(widget.native, callback))
+    """Call back when the widget's dock is closed or hidden, but not when it is minimised."""
+    _Filter(widget.native, QEvent.Type.Hide, callback)
+
+
+def _align_labels(rows: QWidget) -> None:
+    """magicgui measures labels before napari's style has widened them."""
+    labels = [
+        label
+        for label in rows.findChildren(QLabel)
+        if label.minimumWidth() and (line := label.parent()) and line.parent() is rows
+    ]
+    widest = max((label.sizeHint().width() for label in labels), default=0)
+    for label in labels:
+        label.setMinimumWidth(widest)
 
 
 def later(widget: Widget, callback: Callable[[], None], milliseconds: int = 0) -> QTimer:

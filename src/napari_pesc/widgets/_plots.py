@@ -31,9 +31,9 @@ class Plot(pg.GraphicsLayoutWidget):
         self._viewer = viewer
         self._shown: tuple = ()
         self.panels: list[pg.PlotItem] = []
-        self.setMinimumHeight(200)
-        self.ci.setContentsMargins(0, 4, 6, 0)
-        self.ci.setSpacing(2)
+        self.setMinimumHeight(230)
+        self.ci.setContentsMargins(0, 4, 6, 6)
+        self.ci.setSpacing(8)
         viewer.events.theme.connect(self._restyle)
         self._restyle()
 
@@ -65,7 +65,7 @@ class Plot(pg.GraphicsLayoutWidget):
     def _panel(self, row: int, left: str, bottom: str | None) -> pg.PlotItem:
         if row == len(self.panels):
             panel = self.ci.addPlot(row, 0, enableMenu=False)
-            panel.getAxis("left").setWidth(54)
+            panel.getAxis("left").setWidth(60)
             for side in ("left", "bottom"):
                 axis = panel.getAxis(side)
                 axis.setPen(self._ink)

@@ -134,7 +134,7 @@ class Preview:
     def _choose_region(self, choice: Any) -> None:
         if choice == DRAW:
             shapes = _layers.add_drawing(
-                self._viewer, self._inputs.image.value, "preview region", "add_rectangle"
+                self._viewer, self._inputs.image.value, _layers.PREVIEW_REGION, "add_rectangle"
             )
             self.region.refresh()
             self.region.value = shapes
@@ -218,7 +218,7 @@ class Preview:
             self.layer = Image(result.image, **job.keywords | place | own)
             _layers.add_quietly(self._viewer, self.layer)
             self.layer.bounding_box.update({"line_color": _layers.MARKER, "points": False})
-            self.layer.bounding_box.visible = True
+        self.layer.bounding_box.visible = self.region.value == VISIBLE
         size = " × ".join(str(n) for n in shape_of(region) if n > 1)
         strength = result.settings["strength"]
         self._status.say(

@@ -108,7 +108,9 @@ class PsfSource:
             return {"spacing": tuple(shape)}  # in no unit, but it gives the voxels' shape
         return options
 
-    def prepare(self, image: io.Image, spacing: Any, psf_spacing: Any, clean: bool) -> Prepared:
+    def prepare(
+        self, image: io.Image, spacing: Any = None, psf_spacing: Any = None, clean: bool = True
+    ) -> Prepared:
         if isinstance(self.given, str):
             return _from_optics(image, spacing)
         options = self.voxel_sizes(image, spacing, psf_spacing)

@@ -89,8 +89,10 @@ def closing_line(run: Run, stopped: bool = False) -> str:
     """One plain line: the noise that was found, the iterations, convergence, time and ISNR."""
     assert run.result is not None
     result = run.result
-    models = [str(calibration.noise) for calibration in result.calibrations]
+    models = list(dict.fromkeys(str(calibration.noise) for calibration in result.calibrations))
     noise = " / ".join(models[:4]) + (" / …" if len(models) > 4 else "")
+    if any(calibration.correlated for calibration in result.calibrations):
+        noise += ", correlated (as after interpolation, or with too wide a PSF)"
     count = f"{result.iterations} iteration{'s' * (result.iterations != 1)}"
     ending = "stopped" if stopped else "converged" if result.converged else "not converged"
     line = f"{noise[0].upper()}{noise[1:]}; {count}, {ending}; {result.seconds:.1f} s."

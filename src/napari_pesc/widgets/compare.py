@@ -182,6 +182,7 @@ class Compare(Panel):
     def _apply(self) -> None:
         self._rebuild.stop()
         shown, self.comparison = self.comparison, None
+        view = shown and shown.view
         if shown is not None:
             shown.close()
         self.status.clear()
@@ -193,7 +194,7 @@ class Compare(Panel):
         if mode != OFF:
             keep = [self.profile.shapes] if self.profile.shapes is not None else []
             self.comparison = Comparison(
-                self._viewer, first, second, mode, keep=keep, moved=self._dragged
+                self._viewer, first, second, mode, keep=keep, moved=self._dragged, view=view
             )
             self._link()
             self._slide()

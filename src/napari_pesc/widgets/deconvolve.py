@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from magicgui.widgets import Container, ProgressBar
 
-from .. import diagnostics, io, stacks
+from .. import io, stacks
 from .._errors import InputError
+from ..diagnostics._report import residual_warnings
 from ..solver.run import warm_up
 from ..stacks.memory import format_bytes
 from . import _layers
@@ -45,6 +46,7 @@ class Deconvolve(Panel):
         self._viewer = _layers.unwrap(viewer)
         self.status = StatusLine()
         self.task = Task(self.status)
+        self.check = Task(self.status)  # of a finished run's residual; the next run need not wait
         self.advanced = Options()
         self.inputs = Inputs(self._viewer, self.advanced)
         self.preview = Preview(self._viewer, self.inputs, self.task, self.status)
@@ -110,6 +112,7 @@ class Deconvolve(Panel):
         if self._shown is not None:
             return
         self._end_preview()
+        self.check.cancel()
         self.status.clear()
         with self.status.reporting():
             image, psf, options = self.inputs.arguments()
@@ -185,9 +188,8 @@ class Deconvolve(Panel):
             return
         self.status.say(f"{closing_line(shown.run, update.stopped)}\n{job.prepared.notice}".strip())
         if not update.stopped:
-            self.task.start(
-                lambda: diagnostics.assess(job.image.data, result, job.kernel).warnings, self._warn
-            )
+            data, kernel = job.image.data, job.kernel
+            self.check.start(lambda: residual_warnings(data, result, kernel), self._warn)
         elif job.has_several_blocks:
             self.status.warn("The frames and tiles that were not reached are as in the source.")
 
@@ -239,6 +241,7 @@ class Deconvolve(Panel):
 
     def _show_strength(self, previewing: bool) -> None:
         if previewing:
+            self.check.cancel()
             self.advanced.fold.expand()
 
     def _end_preview(self) -> None:
