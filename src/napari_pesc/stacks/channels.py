@@ -9,11 +9,13 @@ from itertools import pairwise, product
 import numpy as np
 
 from .._errors import InputError
+from ..solver.methods.choice import is_adaptive
 from ..solver.problem import Calibration
 from ..solver.run import calibrate
 from .blocks import Job
 from .doubts import doubt
 from .layout import UNKNOWN, Layout
+from .memory import for_arrays
 from .plan import Plan, solver_bytes
 from .request import Request
 from .sampling import Look, crop_shape, look_at, read_frame, sample_shape, samples_of
@@ -67,16 +69,16 @@ def _channel_indices(layout: Layout) -> list[tuple[int, ...]]:
 def _calibrated(plan: Plan, at: dict[int, int], index: tuple[int, ...]) -> Calibration:
     request, layout = plan.request, plan.request.layout
     settings = request.settings_at(index)
-    shape = sample_shape(layout.frame_shape)
+    shape = sample_shape(layout.frame_shape, plan.sample_voxels)
+    if not is_adaptive(settings):  # the other methods choose their level by trial runs
+        while solver_bytes(request, shape) > for_arrays(plan.limit) and math.prod(shape) > 1:
+            shape = crop_shape(shape, int(0.8 * math.prod(shape)))
     boundary = settings.boundary if shape == layout.frame_shape else "open"
-    # Only a limit too small for the usual samples changes them.
-    while solver_bytes(request, shape, boundary) > plan.spare_bytes and math.prod(shape) > 1:
-        shape, boundary = crop_shape(shape, int(0.8 * math.prod(shape))), "open"
     channel = tuple(
         slice(at[axis], at[axis] + 1) if axis in at else slice(0, n)
         for axis, n in enumerate(layout.shape)
     )
-    samples = samples_of(request.source, layout, channel, shape)
+    samples = samples_of(request.source, layout, channel, shape, plan.sample_voxels)
     if not samples:
         which = f"Channel {', '.join(map(str, at.values()))} of the image" if at else "The image"
         raise InputError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .memory import format_bytes, limit_for
+from .memory import format_bytes
 from .plan import make_plan
 from .request import make_request
 from .source import is_lazy
@@ -64,5 +64,5 @@ def estimate(image: Any, psf: Any, *, stored: bool | None = None, **options: Any
         blocks=math.prod(plan.tiling.counts),
         tiled=plan.tiling.tiled,
         result_bytes=math.prod(request.layout.shape) * request.dtype.itemsize,
-        peak_bytes=limit_for(plan.held_bytes + plan.lanes * plan.block_bytes),
+        peak_bytes=plan.peak_bytes,
     )

@@ -19,6 +19,8 @@ _SURELY_FREE = 100_000_000  # bytes; a run that needs fewer does not ask the sys
 _SMALL_BLOCK = 2**21  # voxels; up to here a block on each core beats all cores on one block
 _STORED_BLOCK = 2**20  # voxels; stored images are cut towards this size while that is cheap
 _CHEAP = 1.3
+_SAMPLE_VOXELS = 1_600_000
+_BYTES_TO_CALIBRATE = 56  # for each sampled voxel
 _MOST_BLOCKS = 1_000_000  # each takes some kilobytes of graph and history
 _DECODED_AT_ONCE = 4  # chunks, by zarr's own threads
 
@@ -39,8 +41,15 @@ class Plan:
         return max(1, self.request.workers // self.lanes)
 
     @property
-    def spare_bytes(self) -> int:
-        return for_arrays(self.limit) - self.held_bytes
+    def sample_voxels(self) -> int:
+        """In all the samples of a channel. Only a limit too small for the usual ones changes it."""
+        return max(1, min(_SAMPLE_VOXELS, for_arrays(self.limit) // _BYTES_TO_CALIBRATE))
+
+    @property
+    def peak_bytes(self) -> int:
+        sampled = min(self.sample_voxels, math.prod(self.request.layout.shape))
+        restoring = self.held_bytes + self.lanes * self.block_bytes
+        return limit_for(max(sampled * _BYTES_TO_CALIBRATE, restoring))
 
 
 def solver_bytes(request: Request, frame_shape: Shape, boundary: Any = "open") -> int:

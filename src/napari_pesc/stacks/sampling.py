@@ -13,7 +13,6 @@ from .layout import Layout
 from .source import Region, read, shape_of
 from .tiling import Shape
 
-_VOXELS = 1_600_000  # in all the samples of a channel
 _MOST_FRAMES = 4
 _CROPS = 3
 _MOST_LOOKS, _MOST_LOOKS_IF_EMPTY = 16, 64
@@ -54,9 +53,9 @@ def crop_shape(frame_shape: Shape, voxels: int) -> Shape:
     return tuple(shape)
 
 
-def sample_shape(frame_shape: Shape) -> Shape:
-    small = math.prod(frame_shape) <= _VOXELS
-    return frame_shape if small else crop_shape(frame_shape, _VOXELS // _CROPS)
+def sample_shape(frame_shape: Shape, voxels: int) -> Shape:
+    small = math.prod(frame_shape) <= voxels
+    return frame_shape if small else crop_shape(frame_shape, max(1, voxels // _CROPS))
 
 
 def read_frame(source: Any, layout: Layout, region: Region) -> np.ndarray:
@@ -64,14 +63,14 @@ def read_frame(source: Any, layout: Layout, region: Region) -> np.ndarray:
 
 
 def samples_of(
-    source: Any, layout: Layout, channel: Region, shape: Shape, voxels: int = _VOXELS
+    source: Any, layout: Layout, channel: Region, shape: Shape, voxels: int
 ) -> list[np.ndarray]:
     """Parts of a channel, of this shape, from the richest to the emptiest. Empty if all is NaN."""
     parts = math.prod(shape_of(channel)) / math.prod(shape)
     if parts == 1:
         frame = read_frame(source, layout, channel)
         return [frame] if frame.dtype.kind != "f" or np.isfinite(frame).any() else []
-    wanted = max(1, min(_MOST_FRAMES, min(voxels, _VOXELS) // math.prod(shape), math.ceil(parts)))
+    wanted = max(1, min(_MOST_FRAMES, voxels // math.prod(shape), math.ceil(parts)))
     enough = min(_MOST_LOOKS, max(wanted, 3, int(parts / 3)))
     looks: list[tuple[Look, Region]] = []
     for region in _places(layout, channel, shape):
