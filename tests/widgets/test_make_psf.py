@@ -67,7 +67,9 @@ def test_every_model_gives_a_layer_and_fits_the_dock(viewer, widget, add, qtbot)
         [widget.native.parent()], [380], Qt.Orientation.Horizontal
     )
     for model in set(make_psf_models.TITLES) - set(make_psf_models.MEASURED):
-        layer = add(model, **OPTICS, excitation="0.488", sheet_thickness="1", resolution="2")
+        layer = add(
+            model, **OPTICS, excitation="0.488", sheet_thickness="1", resolution="2", shape="9"
+        )
         assert layer.data.sum() == pytest.approx(1, abs=1e-5), widget.status.text
         qtbot.wait(10)
         assert widget.native.width() <= 380
@@ -103,9 +105,9 @@ def test_one_files_values_do_not_stay_for_the_next_layer(viewer, widget, add, tm
     assert widget.voxel.edit.value == "0.3, 0.1, 0.1"
 
 
-@pytest.mark.parametrize(
-    ("values", "words"),
-    [
+def test_mistakes_are_named_and_add_nothing(viewer, widget, add):
+    viewer.add_image(np.ones((9, 20, 20)))
+    for values, words in [
         ({"na": "1.4"}, "impossible"),
         ({"wavelength": "520"}, "nanometres"),
         ({"na": "1,2"}, "Write 1.2"),
@@ -113,13 +115,19 @@ def test_one_files_values_do_not_stay_for_the_next_layer(viewer, widget, add, tm
         ({"wavelength": "0.5, 0.6"}, "2 numbers for 1 channel"),
         ({"voxel": "0.1"}, "all three"),
         ({"voxel": "300, 100, 100"}, "micrometres"),
-    ],
-)
-def test_mistakes_are_named_and_add_nothing(viewer, widget, add, values, words):
-    viewer.add_image(np.ones((9, 20, 20)))
-    assert add("widefield", **OPTICS | {"voxel": "0.3, 0.1, 0.1"} | values) is None
-    assert widget.status.failed
-    assert words in widget.status.text
+    ]:
+        assert add("widefield", **OPTICS | {"voxel": "0.3, 0.1, 0.1"} | values) is None
+        assert widget.status.failed
+        assert words in widget.status.text
+
+
+def test_a_hidden_dock_waits_until_it_is_shown(widget, qtbot):
+    widget.native.parent().hide()
+    widget.model.value = "box"
+    qtbot.wait(400)
+    assert widget.made is None
+    widget.native.parent().show()
+    qtbot.waitUntil(lambda: widget.made is not None, timeout=30_000)
 
 
 def test_typing_shows_the_psf_and_warns_of_undersampling(viewer, widget, qtbot):

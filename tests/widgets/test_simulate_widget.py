@@ -67,8 +67,9 @@ def test_mistakes_are_named(viewer, widget, run):
     assert len(viewer.layers) == 2
 
 
-@pytest.mark.parametrize("key", ["photo", "fluorescence", "mri"])
-def test_samples_open_and_preset_the_widget(viewer, widget, key):
-    truth, kernel, blurred = viewer.open_sample("napari-pesc", key)
-    assert (widget.image.value, widget.psf.value) == (truth, kernel)
-    assert viewer.layers.extent.world == pytest.approx(blurred.extent.world)
+def test_samples_open_and_preset_the_widget(viewer, widget):
+    for key in ("photo", "fluorescence", "mri"):
+        viewer.layers.clear()
+        truth, kernel, blurred = viewer.open_sample("napari-pesc", key)
+        assert (widget.image.value, widget.psf.value) == (truth, kernel)
+        assert viewer.layers.extent.world == pytest.approx(blurred.extent.world)

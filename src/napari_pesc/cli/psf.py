@@ -13,7 +13,6 @@ from .._errors import InputError
 from ..io.image import reordered
 from ..io.writing import writer_for
 from ..psf import _mri, _sets
-from ..psf._optics import MODALITIES
 from ._arguments import numbers
 from ._options import add_image_arguments, as_told, space_of, voxel_size
 from ._psf_choice import OPTICS, optics_of, optics_text
@@ -174,8 +173,6 @@ def _image(args: argparse.Namespace) -> io.Image:
     channels = max(len(getattr(args, name, None) or (0,)) for name in OPTICS)
     if args.spacing and args.unit is None and args.model == "mri":
         args.unit = "mm"
-    if ndim == 3 and args.model in MODALITIES and len(args.spacing or "ZYX") < 3:
-        raise InputError("A 3-D PSF needs the step along z too. Give --spacing Z,Y,X.")
     return as_told(io.Image(np.empty((channels, *[2] * ndim)), "C" + "ZYX"[-ndim:]), args)
 
 
@@ -213,6 +210,8 @@ def _shaped(
 def _optical(
     args: argparse.Namespace, image: io.Image, letters: str, spacing: tuple[float, ...]
 ) -> tuple[list[np.ndarray], list[psf.Optics]]:
+    if len(letters) == 3 and len(args.spacing or ()) == 1:  # stacks are hardly ever isotropic
+        raise InputError("A 3-D PSF needs the step along z too. Give --spacing Z,Y,X.")
     modality = {"auto": None, "airy": "widefield"}.get(args.model, args.model)
     told = argparse.Namespace(**dict.fromkeys(OPTICS) | vars(args), modality=modality)
     optics = optics_of(image, told)

@@ -33,6 +33,7 @@ from ._optics import (
 Profiles = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _LONGEST_HALF = 256  # pixels from the centre to the edge of a PSF that sizes itself
+_CELL_THICKNESS = 7.0  # haze from beyond the PSF's reach stays as a glow at the stack's ends
 _USUAL_STOKES_RATIO = 0.94  # excitation over emission, as in 488 / 520
 
 
@@ -95,8 +96,9 @@ def widefield(
     vectorial : bool
         Whether to treat light as a vector. The scalar model is too narrow at a high NA.
     shape : tuple of int, optional
-        By default the optics set the size, which is odd and spans 12 depths of field each way.
-        A larger PSF removes more haze from a thick specimen, and takes longer to use.
+        By default the optics set the size, which is odd. Along z it reaches 12 depths of field
+        each way, and at least 7 micrometres. A larger PSF removes more haze from a thick
+        specimen, and takes longer to use.
 
     Returns
     -------
@@ -364,8 +366,9 @@ def _sample(
         focus = z[profiles(z, np.array([0, period / 4]))[:, 0].argmax()]
 
     if shape is None:
+        haze = max(12 * depth_of_field, _CELL_THICKNESS)
         aberration = min(far - near, 8 * depth_of_field)
-        axial = min((section or 12 * depth_of_field) + aberration, limit) if ndim == 3 else 0
+        axial = min((section or haze) + aberration, limit) if ndim == 3 else 0
         # Half of the defocused light stays inside the ray at 0.7 of the aperture.
         slope = math.tan(math.asin(0.7 * lens.na / lens.immersion_index))
         defocus = aberration / 2 if section else max(axial, aberration / 2)

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton
+from qtpy.QtCore import QEvent
 
 from .. import _metadata
 from .._errors import InputError
 from ..psf import _sets
 from . import _layers, make_psf_layers
 from . import make_psf_models as models
-from ._parts import Fold, LayerBox, Note, Panel, StatusLine, form, is_alive, later, narrow
+from ._parts import Fold, LayerBox, Note, Panel, StatusLine, _Filter, form, is_alive, later, narrow
 from ._task import Task
 from .make_psf_parts import Numbers, Views
 
@@ -44,6 +45,7 @@ class MakePsf(Panel):
         self._image: io.Image | None = None
         self._voxel_unit = "µm"
         self.made: models.Made | None = None
+        self._stale = False
         self._lay_out()
         self.task = Task(self.status)
         self._soon = later(self, self.preview, 250)
@@ -56,7 +58,8 @@ class MakePsf(Panel):
         self.image.changed.connect(self._choose_layer)
         self.channel.changed.connect(self._draw)
         self.add_button.changed.connect(self.add)
-        self._viewer.layers.events.inserted.connect(self._take_first_image)
+        self._viewer.layers.events.inserted.connect(self._inserted)
+        _Filter(self.native, QEvent.Type.Show, self._shown_again)
         self._take_first_image()
         self._edited()
 
@@ -104,9 +107,11 @@ class MakePsf(Panel):
         shown = [self.views, self.channel, self.widths, self.add_button, self.status]
         super().__init__([form(rows), self.mark, self.more, *shown])
 
+    def _inserted(self, event: Any) -> None:
+        if is_alive(self) and _is_scene(event.value):
+            self._take_first_image()
+
     def _take_first_image(self) -> None:
-        if not is_alive(self):
-            return
         scenes = [layer for layer in self._viewer.layers if _is_scene(layer)]
         scenes = [layer for layer in scenes if not _layers.is_psf(layer)] or scenes
         active = self._viewer.layers.selection.active
@@ -254,7 +259,13 @@ class MakePsf(Panel):
 
     def preview(self) -> None:
         """Work the PSF out and show it, without adding a layer."""
-        self._start(adding=False)
+        self._stale = not self.native.isVisible()  # a closed dock does no work
+        if not self._stale:
+            self._start(adding=False)
+
+    def _shown_again(self) -> None:
+        if self._stale:
+            self._soon.start()
 
     def add(self) -> None:
         """Work the PSF out and add it as a layer."""
