@@ -31,7 +31,7 @@ def _without_spikes(sample: np.ndarray, psf: np.ndarray, step: float) -> tuple[n
     defects.fill(image, missing)
     rough = np.abs(np.diff(image))
     rough = rough.ravel()[:: rough.size // 20_000 * 2 + 1]
-    sigma = max(np.quantile(rough, 0.95) / 2.8 if rough.size else 0, step)
+    sigma = max(np.quantile(rough, 0.95) / 2.8 if rough.size else 0, step, 1e-7 * np.ptp(image))
     hot = defects.spikes(image, psf, (0.0, 0.0, sigma**2))
     defects.fill(image, hot)
     return image, missing, hot
@@ -101,18 +101,16 @@ class _Channel:
         magnitudes = (zero - self.centre) / unit if self.lowest >= zero else None
         kind, variance, line = fit_cells(self.cells, magnitudes)
         mean = np.mean(line.gain * (self.cells.mean - line.zero)) if line else variance
-        floor = max(self.step**2 / 12, _LEAST_NOISE**2)
+        # Counts of single photons are exact: only coarser steps add noise of their own.
+        rounding = 0.0 if line and line.gain > self.step / 2 else self.step**2 / 12
+        floor = max(rounding, _LEAST_NOISE**2)
+        has_white_noise = mean > 1.5 * floor
         band = correlated_level(
-            self.images,
-            self.unmeasured,
-            self.periodogram,
-            self.psf,
-            self.spacing,
-            mean > 1.5 * floor,
+            self.images, self.unmeasured, self.periodogram, self.psf, self.spacing, has_white_noise
         )
-        if band > 2.5 * max(mean, floor, self.cells.variance.mean()):
+        if band > 2.2 * max(mean, floor):
             return GaussianNoise(unit * math.sqrt(band)), True
-        if line and mean > 1.5 * floor * (self.step**2 / 12 < floor or line.gain < self.step / 2):
+        if line and has_white_noise:
             line = Line(unit * line.gain, self.centre + unit * line.zero, unit * line.doubt)
             darkest = float(np.quantile(self.means, 0.01))
             return _camera(line, darkest, self.lowest, offset), False
@@ -124,8 +122,9 @@ def _warn_of_defects(channel: _Channel) -> None:
     messages = []
     if channel.saturation is not None:
         messages.append(
-            f"{100 * channel.saturated:.2g}% of the pixels are saturated at {channel.saturation:g}. "
-            "They are fitted as lower bounds, so intensities there are guesses: do not measure them."
+            f"{100 * channel.saturated:.2g}% of the pixels are saturated at "
+            f"{channel.saturation:g}. They are fitted as lower bounds, so intensities there are "
+            "guesses: do not measure them."
         )
     if channel.hot:
         messages.append(

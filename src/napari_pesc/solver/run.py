@@ -104,7 +104,7 @@ def bytes_needed(shape: tuple[int, ...], psf: np.ndarray, settings: Settings) ->
     """The peak memory of `restore` on a frame of this shape."""
     if choice.is_adaptive(settings):
         return pesc.bytes_needed(shape, psf, settings)
-    return 200 * math.prod(n + k + 3 for n, k in zip(shape, psf.shape, strict=True))
+    return choice.bytes_needed(shape, psf, settings)
 
 
 def warm_up() -> None:

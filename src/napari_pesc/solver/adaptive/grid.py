@@ -93,7 +93,7 @@ class Grid:
         self.team.each(work, self._column_spans)
 
     def backward(self, take: Callable[[np.ndarray, int, int], object]) -> None:
-        """Finish the inverse transforms, hand them to take(both, start, stop), and clear real[0]."""
+        """Finish both inverse transforms, call take(both, start, stop), and clear real[0]."""
 
         def work(start: int, stop: int, member: int) -> None:
             rows, fresh = self.spectra[:, start:stop], self._fresh[member]

@@ -58,7 +58,7 @@ def _flattest(samples: np.ndarray, unmeasured: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _grain(samples: np.ndarray, flat: np.ndarray, periodogram: Periodogram) -> float:
-    """The power of a Gaussian grain that is alike in all flat patches, and fainter than the scene."""
+    """The power of a Gaussian grain, alike in all flat patches and fainter than the scene."""
     steps = np.diff(flat)
     variances = np.var(steps, periodogram.axes)
     count, *_, power = periodogram.bins[:, periodogram.bins[3] > 0.3]
