@@ -1,3 +1,4 @@
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,18 @@ from hypothesis import settings
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def qt_loads():
+    """It does not on a server without the system's graphics libraries."""
+    try:
+        import_module("qtpy.QtWidgets")
+    except ImportError:
+        return False
+    return True
+
+
+pytest_plugins = ["pytestqt.plugin"] if qt_loads() else []
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
