@@ -63,10 +63,10 @@ def test_one_two_and_three_dimensions_improve(scene, shape):
     assert result.iterations == len(result.history) > 0
 
 
-@pytest.mark.parametrize("axes", [None, "YXS"])
-def test_alpha_is_untouched(blurring, rng, axes):
+@pytest.mark.parametrize("options", [{}, {"axes": "YXS", "tile": 6}])
+def test_alpha_is_untouched(blurring, rng, options):
     image, psf = rng.integers(0, 256, (12, 14, 4), np.uint8), np.ones((3, 3))
-    result = pesc.deconvolve(image, psf, axes=axes)
+    result = pesc.deconvolve(image, psf, **options)
     np.testing.assert_array_equal(result.image[..., 3], image[..., 3])
     expected = blurred(image[..., :3].astype(float), psf[..., None])
     np.testing.assert_allclose(result.image[..., :3], expected, rtol=1e-6)

@@ -67,6 +67,17 @@ def test_finished_blocks_are_not_redone(blurring, run, image, target):
     np.testing.assert_array_equal(target[:], expected.image)
 
 
+@pytest.mark.parametrize("keep", [None, 0, 300])
+def test_a_lost_rim_costs_only_its_tile(blurring, run, image, target, tmp_path, keep):
+    run(until=10)
+    rim, _ = sorted((tmp_path / "j").glob("rim-*"))  # those of finished frames are gone
+    rim.unlink() if keep is None else rim.write_bytes(rim.read_bytes()[:keep])
+    blurring.clear()
+    assert (run().reused, len(blurring)) == (10, 15)
+    assert [path.name for path in (tmp_path / "j").iterdir()] == ["journal.jsonl"]
+    np.testing.assert_array_equal(target[:], pesc.deconvolve(image, PSF, **OPTIONS).image)
+
+
 def test_tiles_that_were_begun_are_kept_when_there_is_more_room(blurring, run):
     run(until=10)
     assert run(tile=None).reused == 10
@@ -83,6 +94,7 @@ def test_damage_is_not_trusted(blurring, run, image, target, tmp_path, harm):
     elif harm == "changed":
         target[0, 3, 3] = -1
     elif harm == "cut ahead":
+        (tmp_path / "out/c/2/1").mkdir(exist_ok=True)
         (tmp_path / "out/c/2/1/0").write_bytes(b"\x28\xb5")
     else:
         journal.write_bytes(journal.read_bytes()[:-9])
@@ -108,7 +120,7 @@ def test_other_settings_start_again(blurring, run, change):
 def test_one_changed_input_pixel_is_noticed(blurring, run, image, target):
     known = run().result.calibrations
     image[3, 2, 2] += 1
-    assert run(calibrations=known).reused == 23
+    assert run(calibrations=known).reused == 20, "the tile, and the three that it fades into"
     np.testing.assert_array_equal(target[:], pesc.deconvolve(image, PSF, **OPTIONS).image)
 
 

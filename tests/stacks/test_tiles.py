@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import napari_pesc as pesc
 from napari_pesc import stacks
-from napari_pesc.stacks import memory, plan
+from napari_pesc.solver.problem import Iterate
+from napari_pesc.stacks import blocks, memory, plan
 
 
 def huge(*shape):
@@ -42,6 +44,31 @@ def test_tiles_leave_no_seam(scene, shape, tile, noise):
     assert np.sqrt(np.mean(jump**2)) < 0.1 * np.std(whole.image - truth)
 
 
+def test_tiles_that_disagree_fade_into_each_other(monkeypatch, rng):
+    levels = iter([0.0, 1.0, 1.0, 0.0])
+
+    def restore(frame, *_):
+        image = np.full(frame.shape, next(levels))
+        yield Iterate(image.copy, 1.0, 1.0, 0.0, 1.0, True)
+
+    monkeypatch.setattr(blocks, "restore", restore)
+    psf = pesc.psf.gaussian(sigma=(2, 2))
+    image = pesc.deconvolve(rng.random((80, 80)), psf, tile=40, workers=1).image
+    assert image[::79, ::79].tolist() == [[0, 1], [1, 0]]
+    assert max(np.abs(np.diff(image, axis=axis)).max() for axis in (0, 1)) < 0.1
+
+
+def test_a_hard_edged_blur_gets_the_overlap_it_needs(scene, rng):
+    truth, psf = scene((208, 208))[0], np.ones((7, 7))
+    observed = ndimage.uniform_filter(truth, 7) + rng.normal(0, 0.5, truth.shape)
+    truth, observed = truth[8:-8, 8:-8], observed[8:-8, 8:-8]
+    whole, tiled = (
+        pesc.isnr(truth, observed, pesc.deconvolve(observed, psf, tile=tile).image)
+        for tile in (None, 64)
+    )
+    assert tiled == pytest.approx(whole, abs=0.2)
+
+
 def test_a_memory_limit_is_kept(scene):
     truth, observed, psf = scene((640, 640))
     pesc.deconvolve(observed[:32, :32], psf)  # compiling is not part of the limit
@@ -59,7 +86,8 @@ def test_a_memory_limit_is_kept(scene):
 @pytest.mark.parametrize("limit", [3e8, 1e9, 4e9])
 def test_the_estimate_stays_under_the_limit_without_wasting_it(monkeypatch, limit):
     monkeypatch.setattr(plan, "available_memory", lambda: 10**12)
-    size = stacks.estimate(huge(200, 2048, 2048), np.ones((9, 9, 9)), stored=True, memory=limit)
+    psf = pesc.psf.gaussian(sigma=(1, 1, 1))
+    size = stacks.estimate(huge(200, 2048, 2048), psf, stored=True, memory=limit)
     assert size.tiled
     assert size.peak_bytes <= limit
     assert min(size.block) >= 32

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..solver.problem import Calibration, Iterate, Settings
 from ..solver.run import restore
+from .blending import weigh
 from .layout import Layout
 from .result import Record
 from .source import Region, checksum, read, result_dtype, shape_of, within
@@ -59,20 +60,22 @@ def count_unmeasured(block: Block, window: np.ndarray) -> int:
 
 
 def iterates(job: Job | None, block: Block, window: np.ndarray) -> Iterator[Iterate]:
-    """The solver's iterates, with images of the block's core. None of them for nothing to do."""
-    core = within(block.core, block.window)
-    unmeasured = count_unmeasured(block, window)
-    if job is None or unmeasured == window[core].size:
+    """The solver's iterates, with the block's weighted patch as image. None for nothing to do."""
+    patch = within(block.patch, block.window)
+    measured = np.isfinite(window[patch]) if window.dtype.kind == "f" else np.True_
+    if job is None or not measured.any():
         return
+    unmeasured = None if measured.all() else ~measured
+    del measured
     frame, settings = window.reshape(job.layout.of_frame(window.shape)), job.settings
     if block.window != block.core:
         settings = replace(settings, boundary="open")  # a periodic image's tile is read wrapped
 
     def image(state: Iterate) -> np.ndarray:
-        restored = np.ascontiguousarray(state.image().reshape(window.shape)[core])
-        if unmeasured:
-            np.copyto(restored, window[core], where=~np.isfinite(window[core]))
-        return restored
+        restored = np.ascontiguousarray(state.image().reshape(window.shape)[patch])
+        if unmeasured is not None:
+            np.copyto(restored, window[patch], where=unmeasured)
+        return weigh(block, restored)
 
     for state in restore(frame, job.kernel, settings, job.calibration):
         yield replace(state, image=partial(image, state))
@@ -84,8 +87,14 @@ def record_of(block: Block, iteration: int, state: Iterate) -> Record:
     )
 
 
-def untouched(block: Block, window: np.ndarray) -> np.ndarray:
-    return window[within(block.core, block.window)].astype(result_dtype(window.dtype))
+def untouched(job: Job | None, block: Block, window: np.ndarray) -> np.ndarray:
+    """The input as a weighted patch. Alpha, which has no job, is cut and not faded, to be exact."""
+    dtype = result_dtype(window.dtype)
+    if job is not None:
+        return weigh(block, window[within(block.patch, block.window)].astype(dtype))
+    patch = np.zeros(shape_of(block.patch), dtype)
+    patch[within(block.core, block.patch)] = window[within(block.core, block.window)]
+    return patch
 
 
 def restore_block(
@@ -104,4 +113,4 @@ def restore_block(
     unmeasured = count_unmeasured(block, window) if job else 0
     converged = state is None or bool(state.converged)
     report = Report(tuple(history), converged, unmeasured, checksum(window) if checksums else "")
-    return untouched(block, window) if state is None else state.image(), report
+    return untouched(job, block, window) if state is None else state.image(), report

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import queue
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -42,7 +42,7 @@ def active_client() -> Any:
 def finished_blocks(
     run: Run, blocks: Sequence[Block], client: Any, checksums: bool = False
 ) -> Generator[Finished | None, None, None]:
-    """Blocks as they finish, with a None now and then so that the caller can stop in between."""
+    """Weighted patches in order, with a None now and then so that the caller can stop."""
     if client is not None:
         import dask
 
@@ -65,7 +65,7 @@ def finished_blocks(
 
     with ThreadPoolExecutor(run.plan.lanes, "pesc") as pool:
         try:
-            yield from _windowed(lambda b: pool.submit(work, b), blocks, lambda: run.plan.lanes + 1)
+            yield from _windowed(lambda b: pool.submit(work, b), blocks, lambda: 2 * run.plan.lanes)
         finally:
             stop.set()
 
@@ -75,24 +75,24 @@ def _windowed(
 ) -> Generator[Finished | None, None, None]:
     """Keep only so many blocks under way, so that results cannot pile up unwritten."""
     waiting = iter(blocks)
-    pending: dict[int, Any] = {}
-    done: queue.SimpleQueue[Block] = queue.SimpleQueue()
+    pending: deque[tuple[Block, Any, threading.Event]] = deque()
     try:
         while True:
             for block in islice(waiting, max(0, width() - len(pending))):
-                pending[block.number] = submit(block)
-                pending[block.number].add_done_callback(lambda _, block=block: done.put(block))
+                future, done = submit(block), threading.Event()
+                future.add_done_callback(lambda _, done=done: done.set())
+                pending.append((block, future, done))
             if not pending:
                 return
-            try:
-                block = done.get(timeout=_HEARTBEAT)
-            except queue.Empty:
-                yield None
+            block, future, done = pending[0]
+            if done.wait(_HEARTBEAT):
+                pending.popleft()
+                patch, report = future.result()
+                yield block, patch, report
             else:
-                core, report = pending.pop(block.number).result()
-                yield block, core, report
+                yield None
     finally:
-        for future in pending.values():
+        for _, future, _ in pending:
             future.cancel()
 
 
@@ -103,9 +103,9 @@ def in_memory(run: Run) -> Result:
         window = read_window(run.source, block)
         image, report = restore_block(run.channels.job_for(block), block, window)
         return run.result(image, [report])
-    image, reports = np.empty(shape_of(run.plan.region), run.plan.request.dtype), {}
+    image, reports = np.zeros(shape_of(run.plan.region), run.plan.request.dtype), {}
     with closing(finished_blocks(run, run.blocks, active_client())) as finished:
-        for block, core, report in filter(None, finished):
+        for block, patch, report in filter(None, finished):
             reports[block.number] = report
-            image[within(block.core, run.plan.region)] = core
+            image[within(block.patch, run.plan.region)] += patch
     return run.result(image, [reports[number] for number in sorted(reports)])

@@ -19,10 +19,11 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from .blending import Share, cell_of, share_of, summed
 from .blocks import Job, Report, assemble, read_window, restore_block
 from .doubts import doubt
 from .run import Run
-from .source import Region, is_dask, is_lazy, plain
+from .source import Region, is_dask, is_lazy, plain, shape_of
 from .tiling import Block
 
 _gates: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
@@ -59,11 +60,11 @@ def _restore(
         return restore_block(limits.fit(job), block, window, checksums)
 
 
-def _core(outcome: tuple[np.ndarray, Report]) -> np.ndarray:
-    core, report = outcome
+def _share(outcome: tuple[np.ndarray, Report], giver: Block, taker: Block) -> Share:
+    patch, report = outcome
     if report.unmeasured:  # with no count, so that Python shows it once and not for each block
         doubt("NaN or infinite pixels were left out of the fit, and stay as they were.")
-    return core
+    return share_of(giver, patch, taker)
 
 
 def _cut(chunk: Any, region: Region) -> np.ndarray:
@@ -80,7 +81,7 @@ class Graph:
         self._limits = _Limits(self.name, plan.lanes, plan.request.options.workers is not None)
 
     def key(self, block: Block) -> tuple[str, int]:
-        """The key of a block's restored core and its report."""
+        """The key of a block's weighted patch and its report."""
         return f"restore-{self.name}", block.number
 
     def tasks(self, block: Block) -> dict[Any, Any]:
@@ -107,15 +108,23 @@ class Graph:
 
     def array(self) -> da.Array:
         run, layer = self.run, {}
-        cores = run.plan.tiling.cores(run.plan.region)
-        for index, block in zip(np.ndindex(*map(len, cores)), run.blocks, strict=True):
-            key = (self.name, *index)
+        counts, dtype = run.plan.tiling.counts, run.plan.request.dtype
+        lengths: list[dict[int, int]] = [{} for _ in counts]
+        for index, block in zip(np.ndindex(counts), run.blocks, strict=True):
             layer.update(self.tasks(block))
-            layer[key] = Task(key, _core, TaskRef(self.key(block)))
+            shares = []
+            for number in run.givers[block.number]:
+                key, giver = (f"share-{self.name}", number, block.number), run.blocks[number]
+                layer[key] = Task(key, _share, TaskRef(self.key(giver)), giver, block)
+                shares.append(TaskRef(key))
+            cell, chunk = cell_of(block), (self.name, *index)
+            layer[chunk] = Task(chunk, summed, cell, List(*shares), dtype)
+            for along, at, length in zip(lengths, index, shape_of(cell), strict=True):
+                along[at] = length
         inputs = [run.source] if is_dask(run.source) else []
         graph = HighLevelGraph.from_collections(self.name, layer, inputs)
-        chunks = tuple(tuple(part.stop - part.start for part in parts) for parts in cores)
-        meta = np.empty((0,) * len(chunks), run.plan.request.dtype)
+        chunks = tuple(tuple(along.values()) for along in lengths)
+        meta = np.empty((0,) * len(chunks), dtype)
         return da.Array(graph, self.name, chunks, meta=meta)
 
     @cached_property

@@ -56,7 +56,7 @@ def solver_bytes(request: Request, frame_shape: Shape, boundary: Any = "open") -
     """The peak memory of reading and restoring one frame of this shape."""
     settings = replace(request.settings_at((0,) * len(request.layout.shape)), boundary=boundary)
     solver = max(bytes_needed(frame_shape, kernel, settings) for kernel in request.kernels)
-    copies = 2 * (request.source.dtype.itemsize + request.dtype.itemsize)
+    copies = 2 * request.source.dtype.itemsize + 3 * request.dtype.itemsize
     return solver + copies * math.prod(frame_shape)
 
 

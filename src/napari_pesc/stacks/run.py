@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
+from .blending import givers_of
 from .blocks import Report
 from .channels import calibrate_channels
 from .doubts import doubt
@@ -21,6 +23,11 @@ class Run:
         self.source = plan.request.source
         self.channels = calibrate_channels(plan)
         self.blocks = plan.tiling.blocks(plan.region)
+
+    @cached_property
+    def givers(self) -> list[list[int]]:
+        """For each block, the numbers of the blocks that its cell is summed from."""
+        return givers_of(self.blocks, tuple(map(len, self.plan.tiling.cores(self.plan.region))))
 
     @property
     def seconds(self) -> float:

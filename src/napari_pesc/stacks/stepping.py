@@ -10,11 +10,12 @@ from itertools import islice
 
 import numpy as np
 
+from .blending import summed, weigh
 from .blocks import Report, count_unmeasured, iterates, read_window, record_of, untouched
 from .plan import Plan
 from .result import Result, Step
 from .run import Run, warn_unmeasured
-from .source import read
+from .source import Region, read
 from .tiling import Block
 
 
@@ -38,7 +39,7 @@ def _states(run: Run, block: Block) -> Iterator[_State]:
         last = state.converged or iteration == limit
         yield _State(block, state.image(), report, 1.0 if last else min(state.progress, 1.0))
     if not report.history:
-        yield _State(block, untouched(block, window), replace(report, converged=True), 1.0)
+        yield _State(block, untouched(job, block, window), replace(report, converged=True), 1.0)
 
 
 class _Stepper:
@@ -55,12 +56,15 @@ class _Stepper:
     def _snapshot(self, finished: int, active: tuple[_State, ...], seconds: float) -> Result:
         run = self.run
         states = sorted([*self.finished[:finished], *active], key=lambda state: state.block.number)
-        if len(states) < len(run.blocks):
-            image = self._input.astype(run.plan.request.dtype)
-        else:
-            image = np.empty(run.source.shape, run.plan.request.dtype)
-        for state in states:
-            image[state.block.core] = state.image
+        started = {state.block.number: state.image for state in states}
+        dtype = run.plan.request.dtype
+
+        def share(block: Block) -> tuple[Region, np.ndarray]:
+            if block.number in started:
+                return block.patch, started[block.number]
+            return block.patch, weigh(block, self._input[block.patch].astype(dtype))
+
+        image = summed(run.plan.region, map(share, run.blocks), dtype)
         return replace(run.result(image, [state.report for state in states]), seconds=seconds)
 
     def _waiting(self) -> list[Block]:
@@ -71,7 +75,7 @@ class _Stepper:
             idle = run.channels.job_for(block) is None
             if may_be_nan and not idle:
                 corner = tuple(slice(part.start, part.start + 1) for part in block.core)
-                parts = (corner, block.core)
+                parts = (corner, block.patch)
                 idle = not any(np.isfinite(read(run.source, part)).any() for part in parts)
             if idle:
                 self.finished.extend(_states(run, block))

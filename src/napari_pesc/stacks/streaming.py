@@ -8,23 +8,22 @@ import re
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from .._version import __version__
-from .blocks import read_window
+from .cells import verify, write_missing
 from .doubts import doubt
-from .execution import active_client, finished_blocks
 from .journal import Entry, Journal
 from .plan import Plan, make_plan
 from .request import Request, make_request
 from .result import Result
+from .rims import Rims
 from .run import Run, warn_unmeasured
-from .source import Region, checksum, is_dask, plain
-from .tiling import Block
+from .source import checksum, is_dask
 
 _LIMITS = ("workers", "memory", "tile")  # they change the result only through the tiles
 
@@ -136,34 +135,25 @@ def _at(store_path: Any) -> str:
 def _streamed(
     plan: Plan, target: Any, journal_dir: str | os.PathLike[str]
 ) -> Generator[Progress, None, None]:
-    journal = Journal(journal_dir)
+    journal, rims = Journal(journal_dir), Rims(Path(journal_dir))
     run = Run(_with_earlier_tiles(plan, journal))
     header, total = _header(run), len(run.blocks)
+    if journal.header != header:
+        if journal.entries:
+            doubt("The unfinished result is from another image or other settings. Starting again.")
+        journal.entries = {}
+        rims.clear()
     kept: dict[int, Entry] = {}
-    if journal.entries and journal.header != header:
-        doubt("The unfinished result is from another image or other settings. Starting again.")
     if journal.path.exists():
-        for block in run.blocks:
-            written = _checksum_in(target, block.core)
-            entry = journal.entries.get(block.number) if journal.header == header else None
-            if (
-                entry
-                and entry.written == written
-                and entry.report.read == _checksum_of_input(run, block)
-            ):
-                kept[block.number] = entry
+        for _ in verify(run, journal, target, kept):
             yield Progress(len(kept), total, len(kept))
-    reused, waiting = len(kept), [block for block in run.blocks if block.number not in kept]
+    reused = len(kept)
     journal.begin(header, kept)
     yield Progress(reused, total, reused)
-    with closing(finished_blocks(run, waiting, active_client(), checksums=True)) as finished:
-        for outcome in finished:
-            if outcome is not None:
-                block, core, report = outcome
-                core = plain(core.astype(target.dtype, copy=False))
-                target[block.core] = core
-                journal.add(block.number, Entry(checksum(core), report))
+    with closing(write_missing(run, journal, rims, target)) as writing:
+        for _ in writing:
             yield Progress(len(journal.entries), total, reused)
+    rims.clear()
     result = run.result(target, [journal.entries[block.number].report for block in run.blocks])
     warn_unmeasured(result.unmeasured)
     yield Progress(total, total, reused, result)
@@ -206,27 +196,3 @@ def _header(run: Run) -> dict[str, Any]:
 def _rounded(text: str) -> str:
     """With four digits to a number: the last ones differ between machines and thread counts."""
     return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
-
-
-def _checksum_of_input(run: Run, block: Block) -> str:
-    return checksum(read_window(run.source, block))
-
-
-def _checksum_in(target: Any, region: Region) -> str | None:
-    """None if the region is damaged, in which case its damaged chunks are cleared for rewriting."""
-    try:
-        return checksum(plain(target[region]))
-    except Exception:  # each codec has its own error for a chunk that was cut short
-        sizes = getattr(target, "shards", None) or getattr(target, "chunks", None)
-        if sizes is None:
-            raise
-    grid = [
-        [slice(at, at + size) for at in range(part.start // size * size, part.stop, size)]
-        for part, size in zip(region, sizes, strict=True)
-    ]
-    for chunk in product(*grid):
-        try:
-            target[chunk]
-        except Exception:
-            target[chunk] = 0
-    return None

@@ -23,7 +23,9 @@ class Block:
     """A part of the image that is restored on its own."""
 
     number: int
-    core: Region  # what it contributes to the result
+    core: Region  # its own part of the image
+    patch: Region  # what it contributes to the result: the core, and a rim towards other tiles
+    fade: Shape  # the rim's width
     window: Region  # what it reads; beyond the image's borders, it wraps around
 
     def pieces(self, shape: Shape) -> Iterator[tuple[Region, Region]]:
@@ -51,10 +53,19 @@ def overlap_for(kernels: Sequence[np.ndarray]) -> Shape:
 
 
 def _reach(kernel: np.ndarray, axis: int) -> int:
-    weights = np.abs(kernel).sum(tuple(a for a in range(kernel.ndim) if a != axis))
-    distance = np.abs(np.arange(weights.size) - weights.size // 2)
-    inside = np.cumsum(np.bincount(distance, weights)) / weights.sum()
-    return int(max(np.searchsorted(inside, 0.98), 3 * np.searchsorted(inside, 0.7)))
+    others = tuple(a for a in range(kernel.ndim) if a != axis)
+    light, core = np.abs(kernel).sum(others), np.square(kernel).sum(others)
+    # A hard-edged blur, such as a box or a trail, has gaps within its pass band. Filling them
+    # draws on pixels several of its widths away.
+    response = np.abs(np.fft.rfft(core / core.sum(), 8 * core.size))
+    if np.max(response - np.minimum.accumulate(response)) > 0.05:
+        return 8 * _radius(core, 0.98)
+    return max(_radius(light, 0.9), 2 * _radius(core, 0.98))
+
+
+def _radius(profile: np.ndarray, share: float) -> int:
+    distance = np.abs(np.arange(profile.size) - profile.size // 2)
+    return int(np.searchsorted(np.bincount(distance, profile).cumsum(), share * profile.sum()))
 
 
 @dataclass(frozen=True)
@@ -104,8 +115,16 @@ class Tiling:
         ]
 
     def blocks(self, region: Region) -> list[Block]:
-        cores = product(*self.cores(region))
-        return [Block(number, core, self._window(core)) for number, core in enumerate(cores)]
+        overlap = dict(zip(self.layout.frame_axes, self.overlap, strict=True))
+        fade = tuple(min(overlap.get(a, 0), n) // 2 for a, n in enumerate(self.block_shape))
+        blocks = []
+        for number, core in enumerate(product(*self.cores(region))):
+            patch = tuple(
+                slice(max(part.start - rim, outer.start), min(part.stop + rim, outer.stop))
+                for part, rim, outer in zip(core, fade, region, strict=True)
+            )
+            blocks.append(Block(number, core, patch, fade, self._window(core)))
+        return blocks
 
     def _window(self, core: Region) -> Region:
         if self.layout.of_frame(shape_of(core)) == self.layout.frame_shape:
