@@ -1,6 +1,6 @@
 """The paper's Tables 1 and 2 and its two graphs, with the published values beside ours.
 
-python benchmarks/paper.py FOLDER [--mri SLICE] [--figures FOLDER]
+python benchmarks/paper.py FOLDER [--mri SLICE] [--figures FOLDER] [--bsnr 40 ...] [--costs]
 
 FOLDER holds grey images whose names start with cameraman, lena, peppers, pirate and mandrill.
 The paper does not name its blur; a periodic 9x9 box gives its blurred images' SNR.
@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 import napari_pesc as pesc
 from napari_pesc import _samples
+from napari_pesc.solver.costs import COSTS
 
 PSF = np.full((9, 9), 1 / 81)
 BSNRS = (30, 35, 40, 45, 50)
@@ -85,6 +86,17 @@ def print_tables(images: dict[str, np.ndarray], bsnrs: list[int]) -> None:
         print(f"  {method:10} {margin:+.2f} dB")
 
 
+def print_costs(images: dict[str, np.ndarray], bsnrs: list[int]) -> None:
+    print("ISNR in dB (iterations)\n")
+    print("| image | BSNR | " + " | ".join(COSTS) + " |\n" + "|---" * (2 + len(COSTS)) + "|")
+    for name, truth in images.items():
+        for bsnr in bsnrs:
+            z = observe(truth, bsnr)
+            results = (pesc.deconvolve(z, PSF, cost=cost, boundary="periodic") for cost in COSTS)
+            cells = (f"{pesc.isnr(truth, z, r.image):.2f} ({r.iterations})" for r in results)
+            print(f"| {name} | {bsnr} | " + " | ".join(cells) + " |", flush=True)
+
+
 def draw_isnr(truth: np.ndarray, path: Path) -> None:
     z, figure = observe(truth, 40), Figure(figsize=(6, 3.4), layout="constrained")
     axes = figure.subplots()
@@ -118,16 +130,20 @@ def main() -> None:
     parser.add_argument("--mri", type=Path, help="a sharp slice (default: the sample phantom)")
     parser.add_argument("--figures", type=Path, default=Path("paper-figures"))
     parser.add_argument("--bsnr", type=int, nargs="+", choices=BSNRS, default=list(BSNRS))
+    parser.add_argument("--costs", action="store_true", help="compare the named costs instead")
     args = parser.parse_args()
     try:
         images = dict(classic_images(args.folder))
         if not images:
             parser.error(f"{args.folder} holds none of the classic images.")
         images["mri"] = read_grey(args.mri) if args.mri else _samples._phantom(256)
-        args.figures.mkdir(parents=True, exist_ok=True)
     except (pesc.InputError, OSError) as error:
         parser.error(str(error))
     print(f"MRI slice: {args.mri or 'the sample phantom'}")
+    if args.costs:
+        print_costs(images, args.bsnr)
+        return
+    args.figures.mkdir(parents=True, exist_ok=True)
     draw_isnr(images["mri"], args.figures / "isnr-by-iteration.png")
     draw_distance(images["mri"], args.figures / "distance-by-iteration.png")
     print(f"Drew two figures in {args.figures}\n")

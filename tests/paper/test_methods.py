@@ -182,3 +182,12 @@ def test_a_run_stays_in_float32_and_within_its_memory_estimate(options):
     finally:
         tracemalloc.stop()
     assert 0.3 < peak / choice.bytes_needed(z.shape, psf, given.settings) < 1
+
+
+def test_hyperplanes_warn_of_heavy_noise_and_hyperslabs_cope_with_it():
+    psf = pesc.psf.gaussian(sigma=(1.2, 1.2))
+    truth, z = observe((48, 48), psf, sigma=30)
+    with pytest.warns(pesc.PescWarning, match="slab=2"):
+        pesc.deconvolve(z, psf, method="pesc-2014", noise=30)
+    restored = pesc.deconvolve(z, psf, method="pesc-2014", noise=30, slab=2).image
+    assert pesc.isnr(truth, z, restored) > 1

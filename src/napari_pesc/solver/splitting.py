@@ -57,7 +57,7 @@ class Splitting:
         """Choose penalties that make the cost's scaled multiplier about half the bands' size."""
         size, unit = _total(self.filtered), self._typical / self._band_gain
         stiffness = min(max(2.5 * force / size / unit, 1e-7), 1e4) if force and size else 1.0
-        fit = self._typical * min(1.0, 0.7 * math.sqrt(stiffness))
+        fit = self._typical * min(0.4, 0.7 * math.sqrt(stiffness))
         band = unit * stiffness
         sign = 0.4 * self._typical * min(1.0, stiffness) if len(self._states) > 2 else 0.0
         self._penalties = fit, band, sign

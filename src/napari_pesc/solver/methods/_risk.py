@@ -67,10 +67,12 @@ def best_level(risk_at: Callable[[float], float], guess: float) -> float:
 def best_count(
     blurred: Callable[[Problem], Iterator[np.ndarray]], problem: Problem, limit: int
 ) -> int:
-    """The number of iterations with the least risk; `blurred` yields Hw after each."""
-    risk, least, best = Risk(problem), math.inf, 1
+    """The number of iterations with the least risk; `blurred` yields Hw from the start on."""
+    if problem.settings.max_iterations:  # one more shows that the run was cut short
+        limit = min(limit, problem.settings.max_iterations + 1)
+    risk, least, best = Risk(problem), math.inf, 0
     pairs = zip(blurred(problem), blurred(risk.twin), strict=False)
-    for count, pair in enumerate(islice(pairs, limit), 1):
+    for count, pair in enumerate(islice(pairs, limit + 1)):
         if (now := risk(*pair)) < least:
             least, best = now, count
         elif count > 1.25 * best + 4:
@@ -95,6 +97,7 @@ def typical_crop(problems: Sequence[Problem], pixels: int, faint: float = 0.0) -
     if settings.boundary == "open":
         centre = np.array(psf.shape) // 2
         reach = abs(np.argwhere(abs(psf) > faint * abs(psf).max()) - centre).max(0)
+        reach = np.minimum(reach, observed.shape)
         psf = psf[tuple(slice(c - r, c + r + 1) for c, r in zip(centre, reach, strict=True))]
     precision = problem.precision[window]
     return replace(problem, observed=observed, precision=precision, psf=psf, settings=settings)

@@ -116,6 +116,14 @@ def choose_level(problems: Sequence[Problem]) -> float:
 
     def blurred(problem: Problem) -> Iterator[np.ndarray]:
         grid = Grid(problem)
-        return (grid.blur.forward(scene) for scene, _ in islice(rounds(grid), 1, None))
+        return (grid.blur.forward(scene) for scene, _ in rounds(grid))
 
-    return 1 / best_count(blurred, crop, MAX_ROUNDS)
+    count = best_count(blurred, crop, MAX_ROUNDS)
+    if not count and not crop.settings.slab:
+        warnings.warn(
+            "This image is too noisy for the hyperplanes of pesc-2014: one round already adds "
+            'more noise than it removes blur. Give slab=2 for hyperslabs, or use method="pesc".',
+            PescWarning,
+            stacklevel=2,
+        )
+    return 1 / max(1, count)

@@ -21,7 +21,7 @@ from ..splitting import Splitting, norm
 from ._grid import Grid
 from ._risk import Risk, best_level, typical_crop
 
-TOLERANCE = 3e-4
+TOLERANCE = 1e-3  # about 0.1 dB from the limit
 MAX_ITERATIONS = 1000
 
 
@@ -29,17 +29,19 @@ def run(problem: Problem) -> Iterator[Iterate]:
     grid, cost = Grid(problem), resolve(problem.settings.cost)
     solver = splitting(grid, cost, problem.calibration.level * problem.settings.strength)
     limit, progress = problem.settings.max_iterations or MAX_ITERATIONS, 0.0
+    # A few pixels are cheap to solve more exactly.
+    tolerance = TOLERANCE * min(1.0, max(0.1, math.sqrt(problem.observed.size / 4096)))
     for count in range(1, limit + 1):
         previous = solver.scene
         solver.step()
-        unrest = _unrest(grid, solver, previous)
+        unrest = _unrest(grid, solver, previous, tolerance)
         if not math.isfinite(unrest):
             raise InputError(
                 f"The cost {name_of(problem.settings.cost)} gave values that are not finite on "
                 "this image. Check its prox at very small and very large steps, in float32."
             )
-        converged = unrest <= TOLERANCE
-        progress = max(progress, count / limit, 1.0 if converged else (TOLERANCE / unrest) ** 0.7)
+        converged = unrest <= 1
+        progress = max(progress, count / limit, 1.0 if converged else unrest**-0.7)
         frame = solver.scene[grid.frame]
         yield Iterate(
             image=(np.maximum(frame, 0) if problem.calibration.nonnegative else frame).copy,
@@ -70,13 +72,13 @@ def splitting(grid: Grid, cost: Cost, level: float) -> Splitting:
     )
 
 
-def _unrest(grid: Grid, solver: Splitting, previous: np.ndarray) -> float:
-    """The last step and the gap between the splits, as a share of all that has been changed."""
+def _unrest(grid: Grid, solver: Splitting, previous: np.ndarray, tolerance: float) -> float:
+    """The last step and the gap between the splits, over `tolerance` times the whole change."""
     frame = solver.scene[grid.frame]
     gap = solver.gap * math.sqrt(frame.size / solver.scene.size)
     rounding = 1e-6 * norm(frame)
     changed = max(norm(frame - grid.problem.observed), math.sqrt(frame.size))
-    return max(norm(frame - previous[grid.frame]), gap / 3) / (changed + rounding / TOLERANCE)
+    return max(norm(frame - previous[grid.frame]), gap / 3) / (tolerance * changed + rounding)
 
 
 def choose_level(cost: str | Cost, problems: Sequence[Problem]) -> float:
@@ -93,7 +95,7 @@ def choose_level(cost: str | Cost, problems: Sequence[Problem]) -> float:
             previous = solver.scene
             solver.step()
             twin.step()
-            if _unrest(grid, solver, previous) < 5e-3:
+            if _unrest(grid, solver, previous, 5 * TOLERANCE) <= 1:
                 break
         return risk(solver.blurred[grid.frame], twin.blurred[grid.frame])
 

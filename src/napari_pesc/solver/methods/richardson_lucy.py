@@ -32,12 +32,12 @@ def run(problem: Problem) -> Iterator[Iterate]:
 
 def choose_level(problems: Sequence[Problem]) -> float:
     """One over the number of iterations with the least estimated error."""
-    crop = typical_crop(problems, 512**2 if problems[0].observed.ndim < 3 else 56**3, faint=1e-5)
+    crop = typical_crop(problems, 512**2 if problems[0].observed.ndim < 3 else 48**3, faint=2e-4)
 
     def blurred(problem: Problem) -> Iterator[np.ndarray]:
-        return (blurred for _, blurred, _ in islice(_steps(Grid(problem)), 1, None))
+        return (blurred for _, blurred, _ in _steps(Grid(problem)))
 
-    return 1 / best_count(blurred, crop, MAX_ITERATIONS)
+    return 1 / max(1, best_count(blurred, crop, MAX_ITERATIONS))
 
 
 def _steps(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
