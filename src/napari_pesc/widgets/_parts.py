@@ -24,6 +24,7 @@ from qtpy.QtWidgets import (
 )
 
 from .._errors import InputError
+from ._canvas import guard
 from ._layers import is_image, unwrap
 
 if TYPE_CHECKING:
@@ -195,6 +196,7 @@ class LayerBox(ComboBox):
         extra: Sequence[tuple[str, Any]] = (),
         **options: Any,
     ) -> None:
+        guard(unwrap(viewer))  # here, because every widget has such a box
         self._layers = unwrap(viewer).layers
         self._accept, self._extra = accept or is_image, list(extra)
         super().__init__(choices=self._entries, **options)
