@@ -1,0 +1,253 @@
+import gc
+import threading
+import weakref
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import napari_pesc as pesc
+from napari_pesc import cli, stacks
+
+
+@pytest.fixture
+def widget(dock, wait):
+    widget = dock("Deconvolve")
+    wait(widget.task)
+    return widget
+
+
+@pytest.fixture
+def run(widget, wait, viewer):
+    def run():
+        widget.run_button.native.click()
+        wait(widget.task, widget.check)
+        return viewer.layers[-1]
+
+    return run
+
+
+@pytest.fixture
+def held(monkeypatch):
+    """Makes a run wait before its third step until `held.set()`."""
+    gate, iterate = threading.Event(), stacks.iterate
+
+    def slow(*args, **options):
+        for count, step in enumerate(iterate(*args, **options), 1):
+            if count == 3:
+                gate.wait(60)
+            yield step
+
+    monkeypatch.setattr(stacks, "iterate", slow)
+    yield gate
+    gate.set()
+
+
+def paste_and_run(viewer):
+    from qtpy.QtWidgets import QApplication
+
+    exec(QApplication.clipboard().text(), {"viewer": viewer})
+    return viewer.layers[-1]
+
+
+def test_run_gives_the_librarys_result_and_says_what_happened(viewer, widget, simulate, run):
+    image, psf = simulate(name='it\'s "5 µm"', scale=(0.1, 0.1), units="um")
+    assert not widget.advanced.fold.body.visible
+    layer, expected = run(), pesc.deconvolve(image.data, psf.data)
+    np.testing.assert_array_equal(layer.data, expected.image)
+    isnr = pesc.isnr(image.metadata["pesc"]["truth"], image.data, expected.image)
+    for words in (str(expected.noise)[1:], f"{expected.iterations} iterations", f"{isnr:.2f} dB"):
+        assert words in widget.status.message
+    assert widget.status.warnings == []
+    assert widget.inputs.image.value is image
+
+    widget.copy_button.native.click()
+    again = paste_and_run(viewer)
+    np.testing.assert_array_equal(again.data, layer.data)
+    for made in (layer, again):
+        del made.metadata["pesc"]["seconds"]
+    assert again.metadata == layer.metadata
+
+
+def test_every_method_and_cost_runs_and_none_denoises(widget, simulate, run):
+    image, psf = simulate((24, 24))
+    options = widget.advanced
+    options.max_iterations.value = "2"
+    trials = [{"method": method} for method in options.method.choices[1:]]
+    for trial in trials + [{"cost": cost} for cost in options.cost.choices[1:]]:
+        options.method.value, options.cost.value = (
+            trial.get("method", "pesc"),
+            trial.get("cost", "auto"),
+        )
+        expected = pesc.deconvolve(image.data, psf.data, max_iterations=2, **trial)
+        np.testing.assert_array_equal(run().data, expected.image)
+    assert len(trials) >= 9
+    options.cost.value, widget.inputs.psf.value = "auto", "none"
+    np.testing.assert_array_equal(run().data, pesc.denoise(image.data, max_iterations=2).image)
+
+
+def test_the_layer_is_live_and_stop_keeps_the_estimate(viewer, widget, simulate, held, wait, qtbot):
+    image, psf = simulate()
+    widget.convergence.header.native.click()
+    widget.run()
+    qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=60_000)
+    layer = viewer.layers[-1]
+    steps = [step.image for step in pesc.iterate(image.data, psf.data)]
+    np.testing.assert_array_equal(layer.data, steps[0])
+    assert widget.progress.visible
+    assert not widget.run_button.enabled
+    qtbot.waitUntil(lambda: widget._plot is not None and len(widget._plot.panels) == 3)
+
+    widget.stop_button.native.click()
+    held.set()
+    wait(widget.task)
+    taken = layer.metadata["pesc"]["iterations"]
+    assert taken <= 3
+    np.testing.assert_array_equal(layer.data, steps[taken - 1])
+    assert "stopped" in widget.status.message
+    assert (layer.name, layer.metadata["pesc"]["finished"]) == (
+        "scene deconvolved (stopped)",
+        False,
+    )
+    widget.copy_as_python()
+    np.testing.assert_array_equal(paste_and_run(viewer).data, layer.data)
+
+
+@pytest.mark.parametrize("what", ["result", "source", "psf", "dock", "viewer"])
+def test_removing_or_closing_during_a_run_is_safe(
+    viewer, widget, simulate, held, wait, qtbot, what
+):
+    image, psf = simulate()
+    expected = pesc.deconvolve(image.data, psf.data).image
+    widget.run()
+    qtbot.waitUntil(lambda: len(viewer.layers) == 3, timeout=60_000)
+    layer = viewer.layers[-1]
+    if what == "viewer":
+        viewer.close()
+    elif what == "dock":
+        viewer.window.remove_dock_widget("all")
+    else:
+        viewer.layers.remove({"result": layer, "source": image, "psf": psf}[what])
+    held.set()
+    if what == "viewer":
+        qtbot.wait(300)
+        assert len(viewer.layers) == 0
+        return
+    wait(widget.task)
+    assert widget.run_button.enabled
+    if what == "result":
+        assert list(viewer.layers) == [psf, image]
+    else:
+        np.testing.assert_array_equal(layer.data, expected)
+
+
+def test_runs_leave_no_arrays_behind(viewer, widget, simulate, run, qtbot, monkeypatch):
+    simulate((32, 32))
+    kept, iterate = [], stacks.iterate
+
+    def watched(*args, **options):
+        for step in iterate(*args, **options):
+            kept.extend([weakref.ref(step), weakref.ref(step.image)])
+            yield step
+
+    monkeypatch.setattr(stacks, "iterate", watched)
+    for _ in range(10):
+        viewer.layers.remove(run())
+    qtbot.wait(300)
+    gc.collect()
+    assert len(kept) >= 20
+    assert [ref for ref in kept if ref() is not None] == []
+
+
+def test_errors_and_warnings_are_shown_in_plain_words(viewer, widget, run):
+    widget.run()
+    assert "no image" in widget.status.message
+    data = np.random.default_rng(0).normal(100, 5, (32, 32))
+    data[3, 4] = np.nan
+    image = viewer.add_image(data)
+    run()
+    assert "Choose a PSF" in widget.status.message
+    psf = viewer.add_image(np.zeros((3, 3)), name="my PSF")
+    assert run() is psf
+    assert widget.status.failed
+    assert "all zero" in widget.status.message
+    psf.data = np.ones((3, 3))
+    widget.advanced.offset.value = "1,5"
+    assert run() is psf
+    assert "Offset needs one number" in widget.status.message
+    widget.advanced.offset.value = ""
+    assert run().data.shape == image.data.shape
+    assert any("NaN" in warning for warning in widget.status.warnings)
+
+
+def test_a_psf_much_too_wide_is_warned_of(viewer, widget, simulate, run):
+    simulate((96, 96), sigma=(1, 1))
+    widget.inputs.psf.value = viewer.add_image(pesc.psf.gaussian(sigma=(3, 3)))
+    run()
+    assert "too wide" in widget.status.text
+
+
+def test_the_axes_are_shown_and_can_be_changed(viewer, widget, simulate, run):
+    image, _ = simulate((6, 24, 24), sigma=(1, 1, 1))
+    assert (widget.inputs.axes.value, widget.inputs.axes.visible) == ("ZYX", True)
+    assert "6 planes" in widget.inputs.note.value
+    assert "guess" in widget.inputs.note.value
+    widget.inputs.axes.value = "tyx"
+    assert "6 time points" in widget.inputs.note.value
+    assert run() is image
+    assert "more dimensions" in widget.status.message
+    widget.inputs.psf.value = "none"
+    np.testing.assert_array_equal(run().data, pesc.denoise(image.data, axes="TYX").image)
+
+
+def test_saved_settings_replay_on_the_command_line(viewer, widget, run, wait, tmp_path):
+    rng = np.random.default_rng(0)
+    truth = np.kron(rng.random((2, 6, 6)), np.ones((1, 8, 8)))
+    made = pesc.simulate(truth, pesc.psf.gaussian(sigma=(1, 1)), photons=900, offset=50, rng=0)
+    file = pesc.io.Image(made.image, "TYX", (1, 0.2, 0.2), ("s", "um", "um"))
+    pesc.io.write(tmp_path / "in.ome.tif", file)
+    viewer.open(tmp_path / "in.ome.tif", plugin="napari")
+    viewer.add_image(100 + 5e4 * np.pad(pesc.psf.gaussian(sigma=(2, 2)), (8, 12)), name="bead PSF")
+    wait(widget.inputs.task)
+    assert widget.inputs.clean.visible
+    options = widget.advanced
+    options.psf_spacing.value, options.strength.value = "0.1", 1.5
+    options.noise.value, options.gain.value, options.offset.value = "camera", "1", "50"
+    assert "resampled from 0.1 × 0.1 µm" in widget.inputs.note.value
+    assert "5 changed" in options.fold.header.text
+    layer = run()
+    assert "cleaned" in widget.status.message
+    assert pesc.isnr(made.truth, made.image, layer.data) > 1
+
+    widget.save_settings(tmp_path / "run.toml")
+    wait(widget.task)
+    paths = [str(tmp_path / name) for name in ("in.ome.tif", "out.ome.tif", "run.toml")]
+    assert cli.main(["deconvolve", paths[0], "-o", paths[1], "--settings", paths[2]]) == 0
+    np.testing.assert_array_equal(pesc.io.read(paths[1]).data, layer.data)
+
+    widget.inputs.clean.value = False
+    assert "psf_cleaning" not in run().metadata["pesc"]
+    assert any("offset" in warning for warning in widget.status.warnings)
+
+
+def test_a_large_result_is_offered_a_file_and_opens_lazily(
+    viewer, widget, simulate, run, wait, monkeypatch, tmp_path
+):
+    image, psf = simulate((3, 40, 40), scale=(1, 0.5, 0.5), units="um")
+    monkeypatch.setattr("napari_pesc.widgets._job.available_memory", lambda: 50_000)
+    assert run() is image
+    assert widget.offer.visible
+    assert "19.2 kB" in widget.status.message
+    path = tmp_path / "result.ome.zarr"
+    monkeypatch.setattr("napari_pesc.widgets.deconvolve.ask_path", lambda *_: path)
+    widget.to_disk.native.click()
+    wait(widget.task)
+    layer = viewer.layers[-1]
+    assert isinstance(layer.data, da.Array)
+    expected = pesc.deconvolve(image.data, psf.data, axes=widget.inputs.axes.value).image
+    np.testing.assert_allclose(layer.data, expected, atol=1e-2)
+    assert pesc.io.read(path).spacing_um[1:] == (0.5, 0.5)
+    run()
+    widget.in_memory.native.click()
+    wait(widget.task)
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
