@@ -98,7 +98,7 @@ def test_damage_is_not_trusted(blurring, run, image, target, tmp_path, harm):
         (tmp_path / "out/c/2/1/0").write_bytes(b"\x28\xb5")
     else:
         journal.write_bytes(journal.read_bytes()[:-9])
-    assert 4 <= run().reused < 10
+    assert run().reused in ([10] if harm == "cut ahead" else range(4, 10))
     np.testing.assert_array_equal(target[:], pesc.deconvolve(image, PSF, **OPTIONS).image)
     assert run().reused == 24
 

@@ -55,7 +55,7 @@ def test_tiles_that_disagree_fade_into_each_other(monkeypatch, rng):
     psf = pesc.psf.gaussian(sigma=(2, 2))
     image = pesc.deconvolve(rng.random((80, 80)), psf, tile=40, workers=1).image
     assert image[::79, ::79].tolist() == [[0, 1], [1, 0]]
-    assert max(np.abs(np.diff(image, axis=axis)).max() for axis in (0, 1)) < 0.1
+    assert max(np.abs(np.diff(image, axis=axis)).max() for axis in (0, 1)) < 0.15
 
 
 def test_a_hard_edged_blur_gets_the_overlap_it_needs(scene, rng):

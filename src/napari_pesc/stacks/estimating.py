@@ -21,7 +21,7 @@ class Estimate:
     shape: tuple[int, ...]
     dtype: np.dtype  # of the result
     axes: str  # how the axes were read; Q is an axis of unknown meaning
-    block: tuple[int, ...]  # what each block adds to the result: a frame, or a tile
+    block: tuple[int, ...]  # a frame, or a tile without its overlap
     blocks: int
     tiled: bool
     result_bytes: int

@@ -59,7 +59,7 @@ def _reach(kernel: np.ndarray, axis: int) -> int:
     # draws on pixels several of its widths away.
     response = np.abs(np.fft.rfft(core / core.sum(), 8 * core.size))
     if np.max(response - np.minimum.accumulate(response)) > 0.05:
-        return 8 * _radius(core, 0.98)
+        return 12 * _radius(core, 0.98)
     return max(_radius(light, 0.9), 2 * _radius(core, 0.98))
 
 
