@@ -112,6 +112,15 @@ def _three_axes(array: np.ndarray) -> np.ndarray:
 
 def choose_level(problems: Sequence[Problem]) -> float:
     """One over the number of rounds with the least estimated error."""
+    psf = problems[0].psf
+    # A projection moves the middle pixel by this many times the residual: under 3 for a Gaussian.
+    if abs(psf).max() / np.sum(psf**2) > 4:
+        warnings.warn(
+            "pesc-2014 overshoots with a PSF that has a sharp core in a wide haze, as this one "
+            'has, and its result may be worse than the input. Use method="pesc".',
+            PescWarning,
+            stacklevel=2,
+        )
     crop = typical_crop(problems, 256**2 if problems[0].observed.ndim < 3 else 24**3, faint=1e-3)
 
     def blurred(problem: Problem) -> Iterator[np.ndarray]:
