@@ -83,6 +83,14 @@ def test_every_option_reaches_the_library_and_the_provenance(run):
     assert result.provenance["package_version"] == pesc.__version__
 
 
+@pytest.mark.parametrize("extra", ["", "--memory 1GB"])
+def test_a_psf_that_is_much_too_wide_is_warned_of(run, extra):
+    truth = np.kron(np.random.default_rng(0).random((12, 12)), np.ones((8, 8))) + 0.2
+    np.save("a.npy", pesc.simulate(truth, pesc.psf.gaussian((1, 1)), bsnr=30, rng=0).image)
+    assert "structure" not in run(f"a.npy -o b.tif --sigma 1 {extra}", "deconvolve")[1]
+    assert "structure" in run(f"a.npy -o c.tif --sigma 3 {extra}", "deconvolve")[1]
+
+
 def test_a_guess_is_said_and_can_be_changed(run):
     np.save("a.npy", scene((6, 24, 28)))
     assert "assumed ZYX" in run("a.npy -o b.tif --sigma 1")[1]
@@ -126,7 +134,7 @@ def test_a_measured_psf_is_cleaned_unless_declined(run):
     expected = pesc.deconvolve(image.data, pesc.psf.prepare(bead).psf, **QUICK)
     assert np.array_equal(restored("b.tif"), expected.image)
     said = run("a.tif -o c.tif --psf bead.tif --psf-as-is")[1]
-    assert ("looks measured" in said, "warning" in said) == (False, True)
+    assert ("looks measured" in said, "offset" in said and "warning" in said) == (False, True)
     assert not np.allclose(restored("c.tif"), expected.image)
 
 
@@ -175,7 +183,7 @@ def test_settings_replay_to_the_same_result_after_notepad(run, tmp_path):
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-8-sig"))
     status, said = run("a.tif -o b.tif --settings run.toml", "deconvolve")
     *_, step = pesc.iterate(image.data, kernel, **options, **QUICK)
-    assert (status, "warning" in said) == (0, False)
+    assert (status, "The settings" in said) == (0, False)
     assert np.array_equal(restored("b.tif"), step.image)
     run("a.tif -o c.tif --settings run.toml --strength 3")
     assert io.read("c.tif").provenance["settings"]["strength"] == 3
@@ -185,7 +193,7 @@ def test_settings_from_one_channel_fit_the_whole_file(run):
     image, kernel = save("a.tif", "ZCYX", (6, 2, 24, 28), step=0.1), pesc.psf.gaussian((0.5, 1, 1))
     options = {"axes": "ZYX", "spacing": (0.3, 0.1, 0.1)} | QUICK
     io.save_settings("run.toml", kernel, options)
-    assert "warning" not in run("a.tif -o b.tif --settings run.toml")[1]
+    assert "The settings" not in run("a.tif -o b.tif --settings run.toml")[1]
     expected = pesc.deconvolve(image.data[:, 1], kernel, **options).image
     assert np.allclose(restored("b.tif")[:, 1], expected, rtol=1e-4)
 

@@ -7,6 +7,7 @@ import pydicom
 import pytest
 import tifffile
 import zarr
+from scipy import ndimage
 
 from napari_pesc import io
 from napari_pesc.cli import main
@@ -65,7 +66,10 @@ def restore(tmp_path):
 
 
 def alike(first, second):
-    return np.corrcoef(np.ravel(first)[::7], np.ravel(second)[::7])[0, 1] > 0.7
+    """Whether two images show the same scene, however sharp each is."""
+    long = [axis for axis, size in enumerate(np.shape(first)) if size > 10]
+    smooth = [ndimage.uniform_filter(np.asarray(x, "f4"), 5, axes=long) for x in (first, second)]
+    return np.corrcoef(smooth[0].ravel()[::7], smooth[1].ravel()[::7])[0, 1] > 0.7
 
 
 @pytest.mark.parametrize("name", MICROSCOPY)

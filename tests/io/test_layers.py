@@ -147,6 +147,13 @@ def test_nifti_goes_through_napari_unchanged(tmp_path, model):
     assert_same_nifti(tmp_path / "a.nii.gz", tmp_path / "b.nii.gz")
 
 
+def test_a_reopened_result_has_its_files_axes_and_its_provenance(tmp_path, model, stack):
+    record = _metadata.for_result({"axes": stack.axes})["pesc"]
+    path = io.write(tmp_path / "a.nii", replace(stack, provenance=record))
+    found = layers.describe(model.open(path, plugin="napari-pesc")[0])
+    assert (found.axes, found.sizes, found.provenance) == ("CTZYX", stack.sizes, record)
+
+
 def test_a_layer_of_napari_nifti_is_saved_as_its_file_was(tmp_path):
     nibabel.Nifti1Image(VOLUME, SAGITTAL).to_filename(tmp_path / "a.nii")
     turned = nibabel.as_closest_canonical(nibabel.load(tmp_path / "a.nii"))

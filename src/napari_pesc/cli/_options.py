@@ -113,7 +113,10 @@ def geometry_options(image: io.Image, blurred: str) -> dict[str, Any]:
     if not sizes:
         return {"axes": image.axes}
     known = zip(image.axes, image.spacing_um, strict=True)
-    return {"axes": image.axes, "spacing": tuple(size or sizes[-1] for _, size in known)}
+    return {
+        "axes": image.axes,
+        "spacing": tuple(size or sizes[-1] for a, size in known if a in _axes.SPACE),
+    }
 
 
 def _doubt(message: str) -> None:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import argparse
 import shutil
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,10 @@ from typing import Any
 import numpy as np
 
 from .. import io, stacks
-from .._errors import InputError
+from .._errors import InputError, PescWarning
+from ..diagnostics import Report
+from ..diagnostics._report import _residual_figures
+from ..diagnostics._residual import Fit
 from ..io import _kinds, streaming
 from ..io.reading import loaded
 from ..stacks.memory import available_memory
@@ -38,7 +42,13 @@ class Work:
     tell: Tell
 
     def provenance(self, result: stacks.Result) -> dict[str, Any]:
-        return streaming.provenance_of(result) | self.notes
+        """The record of the finished run. Nobody looks at a batch, so a poor fit is warned of."""
+        figures: dict[str, float] = {}
+        with suppress(InputError):
+            figures = _residual_figures(Fit(self.image.data, result, self.kernels, {}))
+        for doubt in Report(intensity_change=0, saturated=0, **figures).warnings:
+            warnings.warn(doubt, PescWarning, stacklevel=2)
+        return streaming.provenance_of(result) | figures | self.notes
 
 
 @contextmanager
@@ -63,13 +73,16 @@ def part_of(advance: Advance, number: int, count: int) -> Advance:
 
 
 def _summary(result: stacks.Result) -> str:
-    noise = "; ".join(dict.fromkeys(str(calibration.noise) for calibration in result.calibrations))
+    noise = "; ".join(
+        dict.fromkeys(f"{c.noise}{' (correlated)' * c.correlated}" for c in result.calibrations)
+    )
     state = "converged" if result.converged else "not converged"
     return f"{noise}; {result.iterations} iterations, {state}, {result.seconds:.1f} s."
 
 
 def _in_memory(work: Work, advance: Advance) -> io.Image:
-    data, options = loaded(work.image).data, work.options
+    work = replace(work, image=loaded(work.image))
+    data, options = work.image.data, work.options
     estimate = stacks.estimate(data, work.kernels, **options)
     if estimate.blocks >= _MANY_FRAMES and not estimate.tiled:
         with tempfile.TemporaryDirectory() as journal:

@@ -66,8 +66,6 @@ def _with_letters(layer: Any, data: Any, file: Image | None) -> Image:
             letters = letters[1:]
             letters.insert(record["channel_axis"] % data.ndim, "C")
         return image.with_axes("".join(letters))
-    with suppress(KeyError, TypeError, ValueError):
-        return image.with_axes(record["settings"]["axes"])  # as the user chose for the run
     return image if axes == image.axes else image.with_axes(axes)
 
 
@@ -167,16 +165,13 @@ def layer_keywords(image: Image) -> dict[str, Any]:
     """The keywords of `add_image` that show `image.data` calibrated."""
     rgb = image.axes.endswith("S") and image.shape[-1] in (3, 4)
     shown = slice(len(image.axes) - rgb)
-    metadata: dict[str, Any] = {CARRIED: _packed(image)}
-    if _metadata.find({_metadata.KEY: image.provenance}):
-        metadata[_metadata.KEY] = image.provenance
     keywords = {
         "scale": [size or 1.0 for size in image.spacing[shown]],
         "units": [unit or "pixel" for unit in image.units[shown]],
         "axis_labels": list(image.axes[shown].lower()),
         "rgb": rgb,
         "multiscale": False,
-        "metadata": metadata,
+        "metadata": {CARRIED: _packed(image)},
     }
     if image.affine is None or "S" in image.axes[shown]:
         return keywords | {"translate": list(image.origin[shown])}

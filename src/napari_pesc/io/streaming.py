@@ -76,6 +76,13 @@ class _Reordered:
         self._array[self._region(region)] = block
 
 
+def _named_as_in(image: Image, stored: Image) -> str:
+    """The image's axes, with its colours as channels if the store has no colour."""
+    if "S" in stored.axes or "S" not in image.axes:
+        return image.axes
+    return image.axes.replace("C", "1").replace("S", "C")  # a lone channel was left out
+
+
 def _draft_array(draft: Path, image: Image, dtype: np.dtype) -> Any:
     """The array of an earlier attempt if it fits, else a new one."""
     import zarr
@@ -112,9 +119,7 @@ def restore_to_file(
     check_room(path, 4 * image.data.size)
     dtype = stacks.estimate(image.data, psf, stored=True, **options).dtype
     stored = ome_zarr.storable(image) if direct else image
-    axes = image.axes.replace("S", "C") if "S" not in stored.axes else image.axes
-    if axes.count("C") > 1:  # a single channel beside the colours, which the store leaves out
-        axes = image.axes.replace("C", "1").replace("S", "C")
+    axes = _named_as_in(image, stored)
     folder = work_folder(path)
     with _atomic.claimed(folder, path, keep_if="journal"):
         draft, journal = folder / "draft", folder / "journal"
@@ -133,5 +138,7 @@ def restore_to_file(
             write(path, replace(stored, data=pixels), overwrite=overwrite)
         shutil.rmtree(journal)
     written = read(path, lazy=True)
-    data = _axes.arrange(written.data, written.axes, axes) if direct else written.data
+    if writer_for(path) == "npy":
+        written = written.with_axes(image.axes)
+    data = _axes.arrange(written.data, written.axes, _named_as_in(image, written))
     yield replace(step, result=replace(step.result, image=data))
