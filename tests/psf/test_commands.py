@@ -30,10 +30,10 @@ def run(tmp_path, monkeypatch):
             lambda: psf.airy(na=1.2, wavelength=0.5, spacing=0.1),
         ),
         (
-            f"widefield {OPTIONS} --wavelength 0.5 --sample-index 1.4 --depth 9 "
+            f"widefield {OPTIONS} --wavelength 0.5 --sample-index 1.4 --depth 9 --shape 9 "
             "--scalar --towards-coverslip",
             lambda: psf.widefield(
-                **LENS, wavelength=0.5, sample_index=1.4, depth=9, vectorial=False
+                **LENS, wavelength=0.5, sample_index=1.4, depth=9, shape=9, vectorial=False
             )[::-1],
         ),
         (
@@ -56,7 +56,7 @@ def run(tmp_path, monkeypatch):
 )
 def test_each_model_writes_the_librarys_psf(run, capsys, line, expected):
     assert run(f"psf {line} -o psf.ome.tif") == 0
-    assert tifffile.imread("psf.ome.tif") == pytest.approx(expected(), abs=1e-7)
+    np.testing.assert_allclose(tifffile.imread("psf.ome.tif"), expected(), atol=1e-7)
     assert io.read("psf.ome.tif").provenance["kind"] == "psf"
     assert "FWHM" in capsys.readouterr().out
 

@@ -14,9 +14,9 @@ from .._errors import InputError
 from ..psf import _sets
 from . import _layers, make_psf_layers
 from . import make_psf_models as models
-from ._parts import Fold, LayerBox, Note, Panel, StatusLine, _Filter, form, is_alive, later, narrow
+from ._parts import Fold, LayerBox, Note, Panel, StatusLine, _Filter, is_alive, later, narrow
 from ._task import Task
-from .make_psf_parts import Numbers, Views
+from .make_psf_parts import Numbers, Views, aligned
 
 if TYPE_CHECKING:
     import napari
@@ -47,6 +47,7 @@ class MakePsf(Panel):
         self.made: models.Made | None = None
         self._stale = False
         self._lay_out()
+        self.scroll.setMinimumHeight(220)  # or a dock above it takes all the room
         self.task = Task(self.status)
         self._soon = later(self, self.preview, 250)
 
@@ -100,12 +101,12 @@ class MakePsf(Panel):
         }
         rows = [self.image, self.axes, self.model, self.dimensions, self.unit, self.voxel]
         rows += [self.points, *(self.inputs[e.name] for e in models.INPUTS if not e.folded)]
-        self.more = Fold("More", form([self.inputs[e.name] for e in models.INPUTS if e.folded]))
+        self.more = Fold("More", aligned([self.inputs[e.name] for e in models.INPUTS if e.folded]))
         self.views, self.widths, self.status = Views(), Note(), StatusLine()
         self.channel = narrow(ComboBox(choices=[], visible=False, tooltip="The channel to show."))
         self.add_button = PushButton(text="Add PSF layer")
         shown = [self.views, self.channel, self.widths, self.add_button, self.status]
-        super().__init__([form(rows), self.mark, self.more, *shown])
+        super().__init__([aligned(rows), self.mark, self.more, *shown])
 
     def _inserted(self, event: Any) -> None:
         if is_alive(self) and _is_scene(event.value):

@@ -8,12 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Container, Label, LineEdit
+from magicgui.widgets import Container, Label, LineEdit, Widget
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor, QImage, QPainter, QPixmap
 
 from .._errors import InputError
 from ..psf import fwhm
+from ._parts import form
 
 _UNKNOWN = "?"
 _SOURCES = {
@@ -23,6 +24,13 @@ _SOURCES = {
     "default": "A default: nothing was read about this.",
     "": "",
 }
+
+
+def aligned(rows: Sequence[Widget]) -> Container:
+    """A form whose boxes line up: magicgui measures only the labels of rows that are appended."""
+    container = form([])
+    container.extend(rows)
+    return container
 
 
 class Numbers(Container):

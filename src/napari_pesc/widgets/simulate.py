@@ -14,8 +14,9 @@ from .._errors import InputError
 from ..metrics import snr
 from ..simulate import Simulation, simulate
 from . import _layers
-from ._parts import LayerBox, Panel, StatusLine, form, is_alive, narrow
+from ._parts import LayerBox, Panel, StatusLine, is_alive, narrow
 from ._task import Task
+from .make_psf_parts import aligned
 
 if TYPE_CHECKING:
     import napari
@@ -74,7 +75,8 @@ class Simulate(Panel):
         )
         self.run_button, self.status = PushButton(text="Simulate"), StatusLine()
         rows = [self.image, self.axes, self.psf, self.noise, *self.levels.values()]
-        super().__init__([form([*rows, self.boundary, self.seed]), self.run_button, self.status])
+        super().__init__([aligned([*rows, self.boundary, self.seed]), self.run_button, self.status])
+        self.scroll.setMinimumHeight(220)  # or a dock above it takes all the room
         self.task = Task(self.status)
 
         self.noise.changed.connect(self._show_levels)
