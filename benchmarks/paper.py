@@ -105,7 +105,7 @@ def draw_isnr(truth: np.ndarray, path: Path) -> None:
         gains = [pesc.isnr(truth, z, step.image) for step in steps]
         axes.semilogx(range(1, len(gains) + 1), gains, label=method)
     axes.set(xlabel="iteration", ylabel="ISNR (dB)", title="MRI slice at BSNR 40 dB")
-    axes.legend()
+    axes.legend(loc="lower right")
     figure.savefig(path, dpi=110)
 
 
@@ -118,7 +118,7 @@ def draw_distance(truth: np.ndarray, path: Path) -> None:
     axes.axhline(exact, color="black", linestyle="--", label="exact projection")
     axes.set(xlabel="iteration", ylabel="distance from v", ylim=0, xticks=[1, 5, 10, 15, 20])
     axes.set_title("To the epigraph of TV: MRI slice with noise of sigma 30")
-    axes.legend(loc="center right")
+    axes.legend(loc="upper right", bbox_to_anchor=(1, 0.9))
     figure.savefig(path, dpi=110)
 
 

@@ -194,8 +194,8 @@ def test_hyperplanes_warn_of_heavy_noise_and_hyperslabs_cope_with_it():
 
 
 def test_algorithm_1_warns_of_a_hazy_psf():
-    psf = np.full((9, 9), 0.9 / 81)
-    psf[4, 4] += 0.1
-    _, z = observe((24, 24), psf, sigma=0.1)
+    psf = 0.9 * pesc.psf.gaussian(sigma=(3, 3))
+    psf[psf == psf.max()] += 0.1
+    _, z = observe((40, 40), psf, sigma=0.1)
     with pytest.warns(pesc.PescWarning, match="wide haze"):
         pesc.deconvolve(z, psf, method="pesc-2014", noise=0.1, slab=1, max_iterations=2)

@@ -68,8 +68,8 @@ def best_count(
     blurred: Callable[[Problem], Iterator[np.ndarray]], problem: Problem, limit: int
 ) -> int:
     """The number of iterations with the least risk; `blurred` yields Hw from the start on."""
-    if problem.settings.max_iterations:  # one more shows that the run was cut short
-        limit = min(limit, problem.settings.max_iterations + 1)
+    if problem.settings.max_iterations:  # far enough past it to confirm a best before it
+        limit = min(limit, round(1.25 * problem.settings.max_iterations) + 5)
     risk, least, best = Risk(problem), math.inf, 0
     pairs = zip(blurred(problem), blurred(risk.twin), strict=False)
     for count, pair in enumerate(islice(pairs, limit + 1)):
