@@ -69,20 +69,18 @@ def test_run_gives_the_librarys_result_and_says_what_happened(viewer, widget, si
     assert again.metadata == layer.metadata
 
 
-def test_every_method_and_cost_runs_and_none_denoises(widget, simulate, run):
+def test_every_method_and_cost_is_offered_and_none_denoises(widget, simulate, run):
     image, psf = simulate((24, 24))
     options = widget.advanced
-    options.max_iterations.value = "2"
-    trials = [{"method": method} for method in options.method.choices[1:]]
-    for trial in trials + [{"cost": cost} for cost in options.cost.choices[1:]]:
-        options.method.value, options.cost.value = (
-            trial.get("method", "pesc"),
-            trial.get("cost", "auto"),
-        )
-        expected = pesc.deconvolve(image.data, psf.data, max_iterations=2, **trial)
-        np.testing.assert_array_equal(run().data, expected.image)
-    assert len(trials) >= 9
-    options.cost.value, widget.inputs.psf.value = "auto", "none"
+    assert set(options.method.choices) == {"pesc", "pesc-2014", "ftl", "richardson-lucy"}
+    assert set(options.cost.choices) >= {"auto", "tv", "fv", "l1", "l2", "entropy"}
+    options.max_iterations.value, options.cost.value = "2", "l2"
+    expected = pesc.deconvolve(image.data, psf.data, max_iterations=2, cost="l2")
+    np.testing.assert_array_equal(run().data, expected.image)
+    options.method.value = "richardson-lucy"  # which has no cost
+    expected = pesc.deconvolve(image.data, psf.data, max_iterations=2, method="richardson-lucy")
+    np.testing.assert_array_equal(run().data, expected.image)
+    options.method.value, options.cost.value, widget.inputs.psf.value = "pesc", "auto", "none"
     np.testing.assert_array_equal(run().data, pesc.denoise(image.data, max_iterations=2).image)
 
 

@@ -93,6 +93,6 @@ def _literal(value: Any) -> str:
     if type(value).__module__.startswith(costs.__name__):
         return f"pesc.costs.{value!r}"
     raise InputError(
-        f"The run used a {type(value).__name__} object, which cannot be written as code. "
+        "The run was given an array or an object of your own, which cannot be written as code. "
         "Keep the script that made it."
     )

@@ -146,12 +146,17 @@ class Inputs:
                 self._read_image()
             self._describe()
 
+    def _on_psf_data(self, event: Any) -> None:
+        if is_alive(self.form) and event.source is self.psf.value:
+            self._read_psf(new=False)
+
     def _read_psf(self, _: Any = None, new: bool = True) -> None:
         self.clean.visible = False
         if new:
             self.clean.value, self._options.psf_spacing.value = True, ""
         self.task.cancel()
         if self.image.value is not None and _layers.is_image(self.psf.value):
+            self.psf.value.events.data.connect(self._on_psf_data)
             source = PsfSource.of(self.psf.value, _layers.describe(self.image.value))
             if source.raw:
                 self.task.start(source.looks_measured, self._offer_cleaning)

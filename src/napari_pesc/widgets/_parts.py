@@ -121,7 +121,8 @@ def narrow(box: ComboBox) -> ComboBox:
 
 def form(widgets: Sequence[Widget], **options: Any) -> Container:
     """Labelled rows without a margin, for nesting."""
-    container = Container(widgets=list(widgets), **options)
+    container = Container(**options)
+    container.extend(widgets)  # not in the constructor, which leaves the labels ragged
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(4)
     if container.labels:

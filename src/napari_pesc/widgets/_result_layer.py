@@ -39,15 +39,16 @@ class ResultLayer:
             self._draw(update.result, finished=last and not update.stopped)
             self.job.ready_for_image.set()
         if self.layer is not None:
-            if update.stopped:
-                self.abandon()
             RUNS.changed.emit(self.layer)
+        if update.stopped:
+            self.abandon()
 
     def abandon(self) -> None:
         """Mark the layer as an unfinished estimate, so that nobody takes it for a result."""
         self.run.running = False
         if self.layer is not None:
             self.layer.name += " (stopped)"
+            RUNS.changed.emit(self.layer)
 
     def _draw(self, result: Result, finished: bool) -> None:
         from napari.layers import Image

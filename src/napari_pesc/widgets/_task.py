@@ -7,6 +7,7 @@ import logging
 import threading
 import traceback
 from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import Any
 
 from napari.qt.threading import thread_worker
@@ -47,8 +48,9 @@ class _Job:
             value = self.work()
             if inspect.isgenerator(value):
                 self.steps = value
-                while not self.cancelled.is_set():
-                    yield self, "yielded", next(self.steps)
+                with closing(value):  # in this thread, since closing may wait for an iteration
+                    while not self.cancelled.is_set():
+                        yield self, "yielded", next(value)
             yield self, "returned", value
         except StopIteration as end:
             yield self, "returned", end.value
@@ -122,8 +124,11 @@ class Task(QObject):
         if (callback := job.callbacks.get(kind)) is not None:
             try:
                 callback(value)
-            except InputError as error:
-                self._status.error(str(error))
+            except Exception as error:
+                if kind == "failed":
+                    raise
+                self._deliver((job, "failed", explain(error)))
+                job.cancelled.set()
 
     def _warn(self, warning: tuple) -> None:
         message, category = warning[:2]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -105,6 +106,7 @@ class Compare(Panel):
         self.position.changed.connect(self._slide)
         self.numbers.adding_layer.connect(self.leave)
         self.tabs.currentChanged.connect(self._turn_page)
+        viewer.layers.events.inserted.connect(self._on_insertion, position="last")
         viewer.layers.events.removed.connect(self._on_removal)
         RUNS.changed.connect(self._on_run)
         when_hidden(self, self.leave)
@@ -155,14 +157,17 @@ class Compare(Panel):
         pair = [layer for layer in images if not _layers.is_psf(layer)][-2:]
         if run is not None and run.source.layer in images:
             pair = [run.source.layer, latest]
-        self._latest = id(run)
+        self._latest = None if latest is None else weakref.ref(latest)
         for box, layer in zip((self.first, self.second), pair, strict=False):
             box.value = layer
+
+    def _on_insertion(self, event: Any) -> None:
+        self._on_run(event.value)
 
     def _on_run(self, layer: Any) -> None:
         if not is_alive(self) or layer not in self.second.choices:
             return
-        if id(RUNS.of(RUNS.latest(self._viewer))) != self._latest:
+        if layer is RUNS.latest(self._viewer) and layer is not (self._latest and self._latest()):
             self._preset()
         if layer is self.second.value:
             self.pages[self.tabs.currentIndex()].soon()

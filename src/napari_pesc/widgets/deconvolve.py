@@ -167,7 +167,6 @@ class Deconvolve(Panel):
         shown.show(update, last)
         if shown.layer is not None and not had_layer:
             self._viewer.add_layer(shown.layer)
-            RUNS.changed.emit(shown.layer)
         self.progress.range = (0, _STEPS)
         self.progress.value = round(_STEPS * update.progress)
         if update.records:
