@@ -7,7 +7,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ def _flag(name: str, value: Any) -> bool:
 
 def _noise(name: str, value: Any) -> Noise:
     if isinstance(value, Noise):  # with Python floats, as its stored form will have
-        return replace(value, **{key: float(v) for key, v in vars(value).items()})
+        value = _plain(value)
     if isinstance(value, Mapping):
         values = dict(value)
         model = _choice("The noise's model", values.pop("model", None), _NOISE_MODELS)
