@@ -17,7 +17,7 @@ from .noise.correlated import correlated_level
 from .noise.estimate import Line, fit_cells, quantisation_step
 from .noise.mask import mask_value, masked
 from .problem import Calibration, Settings
-from .spectrum import Periodogram, Spectrum, fit_spectrum
+from .spectrum import Periodogram, Spectrum, fit_spectrum, mismatch
 
 _LEAST_NOISE = 1e-3  # of the image's standard deviation: no PSF is known well enough for more
 _LEAST_GIVEN_NOISE = 1e-5  # likewise, for float32
@@ -184,6 +184,7 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
         brightness=(channel.centre - offset) / sigma,
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
+        mismatch=mismatch(channel.periodogram, spectrum, variance),
         correlated=correlated,
         mask=channel.mask,
     )

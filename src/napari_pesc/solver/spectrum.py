@@ -144,3 +144,13 @@ def fit_spectrum(periodogram: Periodogram, variance: float | None = None) -> tup
             break
     spectrum = Spectrum(float(np.exp(theta[0])), float(theta[1]), float(theta[2]))
     return spectrum, variance or float(np.exp(theta[3]))
+
+
+def mismatch(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> float:
+    """The mean log excess of power over the fit, where the PSF should leave little of the scene.
+
+    It is near zero for the right PSF, and grows when the PSF is too wide.
+    """
+    count, _, passed, symbol, power = periodogram.bins
+    excess = np.log(power / (passed * spectrum.power(symbol) + variance)) - 2.5 / np.sqrt(count)
+    return float((count * (passed < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))

@@ -42,7 +42,7 @@ class Levels:
     stiffness: np.ndarray  # for each order of difference: the splitting's rho times `band_error`
     rho_data: float
     rho_sign: float
-    softening: float  # the result is the scene under the taps (s, 1 - 2 s, s) on each axis
+    softening: np.ndarray  # two values s: the scene goes under the taps (s, 1 - 2 s, s) for each
     boldness: float  # a factor on the spectrum, for the Wiener start
 
 
@@ -51,10 +51,11 @@ def choose_levels(problem: Problem) -> Levels:
     psf, known, ndim = problem.psf, problem.calibration, problem.psf.ndim
     table = fitted(ndim)
     spread = uncertainty(psf, known.spectrum, problem.spacing)
-    summary = traits(spread, known.brightness, known.unevenness, known.nonnegative)
+    summary = traits(spread, known)
     hidden = np.tanh(table["channel_in.weight"] @ summary + table["channel_in.bias"])
     channel = table["channel_out.weight"] @ np.append(hidden, summary) + table["channel_out.bias"]
-    *stiffness, rho_data, rho_sign, side, boldness = np.exp(channel[HIDDEN + 4 :])
+    rest = np.exp(channel[HIDDEN + 4 :])
+    stiffness, (rho_data, rho_sign, boldness), sides = rest[:2], rest[2:5], rest[5:]
 
     def stage(row: np.ndarray) -> Stage:
         bias = (channel[: HIDDEN + 4] + row[:-2]).astype(np.float32)
@@ -77,6 +78,6 @@ def choose_levels(problem: Problem) -> Levels:
         np.array(stiffness, np.float32),
         rho_data,
         known.nonnegative * rho_sign / error.sum(),
-        0.25 * side**2 / (1 + side**2),
+        0.25 * sides**2 / (1 + sides**2),
         boldness,
     )

@@ -62,7 +62,7 @@ class Splitting:
             stiff[axis] = (
                 self.rho[band] * symbols[axis] + self.rho[band + ndim] * symbols[axis] ** 2
             )
-        soft = [1 - self.levels.softening * symbol for symbol in symbols]
+        soft = [np.prod(1 - np.outer(self.levels.softening, symbol), 0) for symbol in symbols]
         across = np.add.outer(*stiff[1:]).ravel(), np.multiply.outer(*soft[1:]).ravel()
         return np.array([stiff[0] + self.rho_sign, soft[0]], f32), np.array(across, f32)
 
@@ -106,9 +106,9 @@ class Splitting:
 
         self.grid.each_slab(work, apart=True)
 
-    def _taps(self, from_edges_on: int | None = None) -> np.ndarray:
+    def _taps(self, side: float = 0.25, from_edges_on: int | None = None) -> np.ndarray:
         taps = np.array([[0, 1, 0]] * 3, f32)
-        taps[list(self.grid.axes)] = 0.25, 0.5, 0.25
+        taps[list(self.grid.axes)] = side, 1 - 2 * side, side
         if from_edges_on is not None:
             taps[from_edges_on] = 0.5, 0.5, 0
         return taps
@@ -122,12 +122,12 @@ class Splitting:
             order, axis = divmod(band, grid.ndim)
             squaring = self.bands, self.shrink, band, stage.mix[order], first
             grid.each_slab(lambda start, stop, _: weigh.square_band(*squaring, start, stop))
-            own_taps = taps if order else self._taps(grid.axes[axis])
+            own_taps = taps if order else self._taps(from_edges_on=grid.axes[axis])
             pooling = first, own_taps, f32(1 / levels.band_error[band]), self.shrink, band, second
             grid.each_slab(lambda a, b, m: weigh.pool_band(*pooling, grid.rows[m], a, b))
 
         def smooth(source: np.ndarray, distance: int, out: np.ndarray) -> None:
-            smoothing = source, width, taps, distance, out
+            smoothing = source, width, taps, distance, weigh.ANY, out
             grid.each_slab(lambda a, b, m: weigh.smooth(*smoothing, grid.rows[m], a, b))
 
         for band in range(2 * grid.ndim):
@@ -166,18 +166,17 @@ class Splitting:
 
     def image(self) -> np.ndarray:
         """The estimate within the frame."""
-        grid, side, width = self.grid, self.levels.softening, self.grid.shape[2]
-        taps = np.array([[0, 1, 0]] * 3, f32)
-        taps[list(grid.axes)] = side, 1 - 2 * side, side
+        grid, width = self.grid, self.grid.shape[2]
+        least = f32(0) if self.positive else weigh.ANY
+
+        def soften(source: np.ndarray, side: float, out: np.ndarray) -> None:
+            smoothing = source, width, self._taps(side), 1, least, out
+            grid.each_slab(lambda a, b, m: weigh.smooth(*smoothing, grid.rows[m], a, b))
+
         # Between iterations the second spectrum is free.
-        scene, out = grid.real[1], np.empty(self.observed.shape, f32)
-        least = f32(0 if self.positive else -np.inf)
-        grid.each_slab(
-            lambda a, b, _: np.maximum(self.scene[a:b], least, out=scene[a:b, :, :width])
-        )
-        grid.each_slab(
-            lambda a, b, m: weigh.smooth_into_frame(scene, width, taps, out, grid.rows[m], a, b)
-        )
+        out = np.empty(self.observed.shape, f32)
+        soften(self.scene, self.levels.softening[0], grid.real[1])
+        soften(grid.real[1], self.levels.softening[1], out)
         if self.positive:
             factor = self._flux_factors()
             grid.each_slab(lambda start, stop, _: flux.scale(out, factor, start, stop))

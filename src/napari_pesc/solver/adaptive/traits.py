@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..blur import transfer
+from ..problem import Calibration
 from ..spectrum import Spectrum, laplacian_symbol
 
 _GRID = {1: 256, 2: 48, 3: 20}
@@ -28,10 +29,9 @@ def uncertainty(
     return error, error * passed * prior, share * passed
 
 
-def traits(
-    powers: Sequence[np.ndarray], brightness: float, unevenness: float, nonnegative: bool
-) -> np.ndarray:
+def traits(powers: Sequence[np.ndarray], calibration: Calibration) -> np.ndarray:
     """From the `uncertainty` and the calibration. Each is of order 1."""
+    brightness, nonnegative = calibration.brightness, calibration.nonnegative
     error, recovered, passed = powers
     symbol = laplacian_symbol((_GRID[error.ndim],) * error.ndim)
     lost = np.log([np.sum(error * symbol**k) + 1e-9 for k in range(3)])
@@ -46,7 +46,8 @@ def traits(
         np.log(passed.sum() + 1e-9) / 1.5 + 2,
         np.log(np.sum(passed * symbol) / passed.sum() + 1e-9) + 1,
         np.arcsinh(max(brightness, 0) * np.exp(-lost[0] / 2)) - 1 if nonnegative else 2,
-        np.log(unevenness),
+        np.log(calibration.unevenness),
         0 if nonnegative else 1,
+        np.log1p(100 * calibration.mismatch),
     ]
     return np.clip(values, -4, 4)

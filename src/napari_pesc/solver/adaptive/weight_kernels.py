@@ -11,6 +11,7 @@ from .step_kernels import SHRINK_UNIT, wrap_row
 FEATURES, HIDDEN = 8, 16
 ROWS = FEATURES + 2 * HIDDEN + 4  # of working space
 CHUNK = 256  # pixels that go through the network together, to stay in the first-level cache
+ANY = f32(-1e30)  # as `least`, no lower bound
 _UNMEASURED = f32(1 / 50)  # the precision that the network is told of such a pixel
 _SMALLEST_ENERGY = (127 - 24) << 10
 
@@ -29,9 +30,10 @@ def unpack(code: np.uint16) -> np.float32:
 
 @kernel
 def _smooth_row(
-    source: Array, z: int, y: int, width: int, taps: Array, step: int, rows: Array, out: Array
-) -> None:
-    """One row of `source` under three taps on each axis, `step` pixels apart."""
+    source: Array, z: int, y: int, width: int, taps: Array, step: int, least: np.float32,
+    rows: Array, out: Array,
+) -> None:  # fmt: skip
+    """One row of max(source, least) under three taps on each axis, `step` pixels apart."""
     depth, height = source.shape[:2]
     total, wrapped = rows[0], rows[1]
     total[:width] = 0
@@ -41,27 +43,24 @@ def _smooth_row(
             at, share = (y + (k - 1) * step) % height, taps[1, k]
             a, b, c = source[(z - step) % depth, at], source[z, at], source[(z + step) % depth, at]
             for i in range(width):
-                total[i] += share * (p * a[i] + q * b[i] + r * c[i])
+                total[i] += share * (
+                    p * max(a[i], least) + q * max(b[i], least) + r * max(c[i], least)
+                )
     wrap_row(total, wrapped, width, step)
     p, q, r, after = taps[2, 0], taps[2, 1], taps[2, 2], wrapped[2 * step :]
-    for i in range(width):
+    for i in range(min(width, len(out))):
         out[i] = p * wrapped[i] + q * total[i] + r * after[i]
 
 
 @kernel
 def smooth(
-    source: Array,
-    width: int,
-    taps: Array,
-    step: int,
-    out: Array,
-    rows: Array,
-    start: int,
-    stop: int,
-) -> None:
-    for z in range(start, stop):
-        for y in range(source.shape[1]):
-            _smooth_row(source, z, y, width, taps, step, rows, out[z, y])
+    source: Array, width: int, taps: Array, step: int, least: np.float32, out: Array, rows: Array,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    """`out` may be smaller than `source`, and then gets its first corner."""
+    for z in range(start, min(stop, len(out))):
+        for y in range(out.shape[1]):
+            _smooth_row(source, z, y, width, taps, step, least, rows, out[z, y])
 
 
 @kernel
@@ -88,7 +87,7 @@ def pool_band(
     share = f32(1 / shrink.shape[2])
     for z in range(start, stop):
         for y in range(shrink.shape[1]):
-            _smooth_row(squares, z, y, width, taps, 1, rows, energy)
+            _smooth_row(squares, z, y, width, taps, 1, ANY, rows, energy)
             codes, row = shrink[z, y, band], mean[z, y]
             if band == 0:
                 row[:] = 0
@@ -134,8 +133,8 @@ def choose_shrink(
     second, factors = first[HIDDEN:], first[2 * HIDDEN :]
     for z in range(start, stop):
         for y in range(scene.shape[1]):
-            _smooth_row(near_energy, z, y, width, taps, 4, rows, far)
-            _smooth_row(soft_scene, z, y, width, taps, 2, rows, near_scene)
+            _smooth_row(near_energy, z, y, width, taps, 4, ANY, rows, far)
+            _smooth_row(soft_scene, z, y, width, taps, 2, ANY, rows, near_scene)
             weight[:width] = _UNMEASURED
             if z < precision.shape[0] and y < precision.shape[1]:
                 known = precision[z, y]
@@ -203,15 +202,3 @@ def shrink_to_edges(shrink: Array, first_plane: Array) -> None:
                         begins[i] = here[i]
                 for i in range(width):
                     here[i] = (here[i] + after[i]) >> 1
-
-
-@kernel
-def smooth_into_frame(
-    source: Array, width: int, taps: Array, out: Array, rows: Array, start: int, stop: int
-) -> None:
-    for z in range(start, min(stop, len(out))):
-        for y in range(out.shape[1]):
-            whole, row = rows[2], out[z, y]
-            _smooth_row(source, z, y, width, taps, 1, rows, whole)
-            for i in range(len(row)):
-                row[i] = whole[i]

@@ -56,9 +56,10 @@ def measure_cells(samples: np.ndarray, unmeasured: np.ndarray, periodogram: Peri
     for sample, missing, residual in zip(samples, unmeasured, residuals, strict=True):
         variances.append(_cell_means(residual**2) * (purity / kept) / weight)
         means.append(_cell_means(sample))
-        # Masked and padded regions are flat, and filled ones smooth: neither shows the noise.
+        # Neither flat regions nor filled ones show the noise.
         flat = _cell_means(np.diff(sample, append=sample[..., -1:]) != 0) == 0
-        usable = _without(weight > 0.3 * weight.max(), flat)
+        usable = weight > 0.3 * weight.max()
+        usable = usable & ~flat if np.any(usable & ~flat) else usable
         trusted.append(_without(usable, _cell_means(missing) > 0) if missing.any() else usable)
     mean, keep = np.ravel(means).astype(float), np.ravel(trusted)
     return Cells(mean, mean[keep], np.ravel(variances)[keep].astype(float))

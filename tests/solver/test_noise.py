@@ -1,0 +1,115 @@
+import io
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage, signal, stats
+from skimage import data
+from solver.specimens import PSF, blur, camera, gaussian, isnr, photo, spots, white
+
+import napari_pesc as pesc
+from napari_pesc.solver.noise import rician
+
+TRUTH = photo()
+BLURRED, NOISE = blur(TRUTH), white(TRUTH.shape)
+
+
+def found(image, psf=PSF, **options):
+    return pesc.deconvolve(image, psf, max_iterations=1, **options).calibrations[0]
+
+
+@pytest.mark.parametrize("sigma", [0.2, 2, 20])
+@pytest.mark.parametrize("psf", [PSF, np.full((9, 9), 1 / 81), gaussian(0.8, 3)])
+def test_white_noise(sigma, psf):
+    calibration = found(blur(TRUTH, psf) + sigma * NOISE, psf)
+    assert isinstance(calibration.noise, pesc.GaussianNoise)
+    assert calibration.noise.sigma == pytest.approx(sigma, rel=0.1)
+    assert not calibration.correlated
+
+
+@pytest.mark.parametrize(("shape", "count"), [((200, 200), 300), ((24, 64, 64), 200)])
+@pytest.mark.parametrize(("gain", "read_noise"), [(2, 3), (0.5, 1.5), (12, 10)])
+def test_camera_noise(shape, count, gain, read_noise):
+    psf = gaussian(*[1.5] * len(shape))
+    image = camera(2000 * blur(spots(shape, count), psf), gain, read_noise)
+    noise = found(image, psf, offset=100).noise
+    assert noise.gain == pytest.approx(gain, rel=0.1)
+    # It shows only as an excess over the background's own shot noise.
+    assert noise.read_noise**2 == pytest.approx(read_noise**2, abs=0.15 * read_noise**2 + gain**2)
+    guess = found(image, psf).offset
+    assert 100 - 1.5 * read_noise**2 / gain - gain <= guess <= 100 + 3 * gain
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.05])
+def test_rician_noise_and_its_bias(sigma):
+    truth = data.shepp_logan_phantom()[::2, ::2]
+    real, imaginary = sigma * white((2, *truth.shape))
+    image = np.hypot(blur(truth) + real, imaginary)
+    result = pesc.deconvolve(image, PSF)
+    assert isinstance(result.noise, pesc.RicianNoise)
+    assert result.noise.sigma == pytest.approx(sigma, rel=0.06)
+    assert image[:25, :25].mean() > 1.15 * sigma
+    assert result.image[:25, :25].mean() < 0.25 * sigma
+    tissue = np.s_[140:160, 70:90]
+    assert result.image[tissue].mean() == pytest.approx(truth[tissue].mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("amplitude", [0, 1.3, 2, 4, 10])
+def test_the_rician_formulas_match_the_distribution(amplitude):
+    law = stats.rice(amplitude)
+    assert rician.variance_at_mean(law.mean()) == pytest.approx(law.var(), abs=0.012)
+    assert pesc.RicianNoise(1).mean(amplitude) == pytest.approx(law.mean())
+    image = np.full((20, 20), law.mean())
+    rician.remove_bias(image)
+    np.testing.assert_allclose(image, amplitude, atol=0.02)
+
+
+def zero_filled(factor):
+    small = NOISE[: int(256 / factor), : int(256 / factor)]
+    return signal.resample(signal.resample(small, 256, axis=0), 256, axis=1)
+
+
+def filtered(sigma):
+    noise = ndimage.gaussian_filter(NOISE, sigma)
+    return noise / noise.std()
+
+
+def compressed(image, quality):
+    file = io.BytesIO()
+    Image.fromarray(image.clip(0, 255).round().astype(np.uint8)).save(file, "JPEG", quality=quality)
+    return np.array(Image.open(file))
+
+
+@pytest.mark.filterwarnings("ignore:.*saturated")
+@pytest.mark.parametrize(
+    "image",
+    [
+        pytest.param(BLURRED + 3 * zero_filled(2), id="zero-filled"),
+        pytest.param(BLURRED + 3 * zero_filled(4), id="zero-filled four times"),
+        pytest.param((BLURRED + 3 * zero_filled(2)).round().astype(np.int16), id="and rounded"),
+        pytest.param(BLURRED + 3 * filtered(0.7), id="filtered"),
+        pytest.param(BLURRED + 3 * filtered(1.5), id="filtered like the scene"),
+        pytest.param(BLURRED + 3 * ndimage.zoom(NOISE[:128, :128], 2, order=1), id="zoomed"),
+        pytest.param(ndimage.median_filter(BLURRED + 5 * NOISE, 3), id="median"),
+        pytest.param(compressed(BLURRED + 2 * NOISE, 50), id="JPEG"),
+        pytest.param((BLURRED / 16).round() * 16, id="16 grey levels"),
+    ],
+)
+def test_noise_that_is_not_white_is_not_amplified(image):
+    restored, sky = pesc.deconvolve(image, PSF).image, np.s_[5:40, 170:250]
+    assert isnr(TRUTH, image, restored) > 1.2
+    assert np.std((restored - TRUTH)[sky]) < 1.5 * np.std((image - TRUTH)[sky])
+
+
+def test_a_noise_free_shape_is_not_taken_for_noise():
+    truth = np.pad(np.full((20, 24), 100.0), 22)
+    result = pesc.deconvolve(blur(truth), PSF)
+    assert result.noise.sigma < 0.1
+    assert isnr(truth, blur(truth), result.image) > 7
+
+
+def test_a_given_noise_is_kept_and_acts():
+    image = BLURRED + 2 * NOISE
+    told, estimated = pesc.deconvolve(image, PSF, noise=10), pesc.deconvolve(image, PSF)
+    assert told.noise == pesc.GaussianNoise(10)
+    assert np.diff(told.image).std() < 0.9 * np.diff(estimated.image).std()

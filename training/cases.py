@@ -1,0 +1,127 @@
+"""Random deconvolution problems with a known answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scenes
+from scenes import Rng, Shape, log_uniform
+from scipy import fft, ndimage, signal, special
+
+from napari_pesc import CameraNoise, GaussianNoise
+
+
+@dataclass(frozen=True)
+class Case:
+    kind: str
+    truth: np.ndarray
+    observed: np.ndarray
+    psf: np.ndarray  # as the solver is told it
+    blur: np.ndarray  # as it was
+    noise: CameraNoise | GaussianNoise
+    steep: bool
+
+
+def _gaussian(sigma: np.ndarray) -> np.ndarray:
+    axes = np.ix_(*[np.arange(-np.ceil(3.5 * s), np.ceil(3.5 * s) + 1) / s for s in sigma])
+    return np.exp(-sum(x**2 for x in axes) / 2)
+
+
+def _airy(first_zero: float) -> np.ndarray:
+    radius = np.hypot(*np.ogrid[-14:15, -14:15]) * 3.8317 / first_zero + 1e-6
+    return np.square(special.j1(radius) / radius)
+
+
+def _widefield(first_zero: float, sine: float, step: float) -> np.ndarray:
+    """`step` is the distance between planes, in axial resolutions."""
+    pupil = np.hypot(*np.ix_(*[fft.fftfreq(128)] * 2)) * first_zero / 0.61
+    axial = np.sqrt(1 - np.minimum(sine * pupil, 1) ** 2) / (1 - np.sqrt(1 - sine**2))
+    phase = 2 * np.pi * step * np.arange(-10, 11)[:, None, None] * axial
+    intensity = np.abs(fft.ifft2((pupil <= 1) * np.exp(1j * phase))) ** 2
+    return np.roll(intensity, (16, 16), (1, 2))[:, :33, :33]
+
+
+def _photo_blur(rng: Rng, width: float) -> np.ndarray:
+    kind = rng.choice(["box", "trail", "disk", "gaussian"], p=[0.4, 0.3, 0.1, 0.2])
+    if kind == "box":
+        side = np.clip(rng.choice([5, 7, 9, 9, 11]) * width / 2 + 0.5 - abs(np.arange(-7, 8)), 0, 1)
+        return np.outer(*[np.trim_zeros(side)] * 2)
+    if kind == "disk":
+        return np.clip(rng.uniform(2, 5.5) * width - np.hypot(*np.ogrid[-6:7, -6:7]), 0, 1)
+    if kind == "gaussian":
+        return _gaussian(np.full(2, rng.uniform(0.8, 2.5) * width))
+    path = rng.normal(size=(300, 2)).cumsum(0).cumsum(0)
+    path -= path.mean(0)
+    path *= rng.uniform(3, 6.4) * width / np.abs(path).max()
+    trail = np.zeros((15, 15))
+    np.add.at(trail, tuple((path + 7.5).astype(int).T), 1)
+    return ndimage.gaussian_filter(trail, rng.uniform(0.3, 0.7))
+
+
+def _blur(rng: Rng, kind: str, ndim: int, width: float) -> np.ndarray:
+    if rng.random() < 0.05:
+        return np.ones((1,) * ndim)
+    if ndim == 1:
+        return _blur(rng, kind, 2, width).sum(0)
+    if kind == "photo":
+        psf = _photo_blur(rng, width)
+    elif kind == "fluorescence" and rng.random() < 0.6:
+        zero = log_uniform(rng, 2.2, 6.5 if ndim == 2 else 4.5) * width
+        optics = rng.uniform(0.6, 0.93), rng.uniform(0.15, 0.45) / width
+        psf = _airy(zero) if ndim == 2 else _widefield(zero, *optics)
+    else:
+        sigma = np.full(ndim, log_uniform(rng, 0.7, 2.4 if ndim == 2 else 1.9))
+        sigma[0] = log_uniform(rng, 0.8, 2.8) if ndim == 3 or rng.random() < 0.2 else sigma[0]
+        psf = _gaussian(sigma * width)
+    return psf / psf.sum()
+
+
+def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray:
+    if len(shape) == 1:
+        return _scene(rng, kind, (128, 128), folder)[::16].ravel()[: shape[0]]
+    if kind == "photo":
+        return scenes.photo(rng, shape)
+    share = 0.5 if len(shape) == 2 else 0.25
+    scene = scenes.real(rng, shape, folder, kind) if rng.random() < share else None
+    if scene is None and kind == "mri":
+        return scenes.tissue(rng, shape)
+    if scene is None:
+        makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
+        makers += [scenes.cytoskeleton] * (len(shape) == 2)
+        scene = makers[rng.integers(len(makers))](rng, shape)
+    if kind == "fluorescence":
+        scene = scene + scene.max() * log_uniform(rng, 2e-4, 0.01 if rng.random() < 0.75 else 0.3)
+    return scene
+
+
+def make_case(seed: int, shape: Shape, folder: Path | None = None, wrong: float = 0.0) -> Case:
+    """A window of a blurred, noisy scene. The PSF's width is off by up to the share `wrong`."""
+    rng, ndim = np.random.default_rng(seed), len(shape)
+    odds = [0.5, 0.17, 0.33] if ndim < 3 else [0.75, 0.25, 0]
+    kind = str(rng.choice(["fluorescence", "mri", "photo"], p=odds))
+    blur_seed, width = rng.integers(2**31), 1 + wrong * rng.uniform(0.3, 1) * rng.choice([-1, 1, 1])
+    psf, told = (_blur(np.random.default_rng(blur_seed), kind, ndim, w) for w in (1, width))
+    margin = [k // 4 + 1 for k in psf.shape]
+    inner = tuple(slice(m, -m) for m in margin)
+    scene = np.zeros(1)
+    while scene.size == 1 or scene[inner].std() <= 0.02 * scene.max():
+        scene = _scene(
+            rng, kind, tuple(n + 2 * m for n, m in zip(shape, margin, strict=True)), folder
+        )
+    if steep := rng.random() < 0.06:
+        scene = scenes.lit_unevenly(rng, scene)
+    padded = np.pad(scene, [(k // 2,) * 2 for k in psf.shape], "symmetric")
+    truth, blurred = scene[inner], signal.fftconvolve(padded, psf, "valid")[inner].clip(0)
+    if kind == "fluorescence" and rng.random() < 0.9:
+        scale = log_uniform(rng, 15, 15000) / blurred.max()
+        noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4))
+        observed = rng.poisson(scale * blurred) + rng.normal(0, noise.read_noise, shape)
+        return Case(kind, scale * truth, observed, told, psf, noise, steep)
+    bsnr = rng.uniform(18, 56) if kind == "photo" else rng.uniform(12, 42)
+    bsnr = rng.uniform(45, 60) if rng.random() < 0.12 else bsnr
+    bsnr -= 12 * (psf.size == 1)
+    scale = 10 ** (bsnr / 20) / blurred.std()
+    observed = scale * blurred + rng.normal(size=shape)
+    return Case(kind, scale * truth, observed, told, psf, GaussianNoise(1.0), steep)
