@@ -10,7 +10,7 @@ _CGROUP_FILES = [
     ("memory.max", "memory.stat", "anon"),
     ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
 ]
-_INTERPRETER = 350_000_000  # Python with numba, dask and zarr loaded, and the allocator's slack
+_INTERPRETER = 450_000_000  # Python with numba, dask and zarr loaded, and the allocator's slack
 _ALWAYS_FOR_ARRAYS = 100_000_000  # a limit too small to hold Python can only mean the arrays
 
 
