@@ -93,7 +93,7 @@ def simulate(viewer):
         truth = 100 * np.kron(blocks, np.ones((8,) * len(shape)))[tuple(map(slice, shape))]
         kernel = pesc.psf.gaussian(sigma=sigma)
         made = pesc.simulate(truth.astype(np.float32), kernel, bsnr=35, rng=0)
-        grid = {k: v[-len(sigma) :] if k == "scale" else v for k, v in look.items()}
+        grid = {k: v[-len(sigma) :] if isinstance(v, tuple) else v for k, v in look.items()}
         psf = viewer.add_image(kernel, metadata=_metadata.for_psf({}), visible=False, **grid)
         record = _metadata.for_simulation(
             {}, truth=made.truth, kernel=kernel, source="truth", psf=psf.name

@@ -82,6 +82,7 @@ def test_every_method_and_cost_is_offered_and_none_denoises(widget, simulate, ru
     np.testing.assert_array_equal(run().data, expected.image)
     options.method.value, options.cost.value, widget.inputs.psf.value = "pesc", "auto", "none"
     np.testing.assert_array_equal(run().data, pesc.denoise(image.data, max_iterations=2).image)
+    assert widget.inputs.psf.value == "none"  # though a layer has been added since
 
 
 def test_the_layer_is_live_and_stop_keeps_the_estimate(viewer, widget, simulate, held, wait, qtbot):

@@ -217,9 +217,9 @@ class LayerBox(ComboBox):
         with self.changed.blocked():
             self.native.clear()
             self.reset_choices()
-            if any(value is chosen for _, value in entries):
+            if any(value == chosen for _, value in entries):
                 self.value = chosen
-        if self.value is not chosen:
+        if self.value != chosen:
             self.changed.emit(self.value)
 
 
