@@ -5,7 +5,7 @@ from qtpy.QtCore import Qt
 import napari_pesc as pesc
 from napari_pesc import io
 from napari_pesc.io.layers import describe, layer_keywords
-from napari_pesc.widgets import make_psf_models
+from napari_pesc.widgets import _psf_models
 
 OPTICS = {"na": "1.2", "immersion_index": "water", "wavelength": "0.52"}
 
@@ -21,11 +21,11 @@ def add(viewer, widget, wait):
 
     def add(model=None, voxel=None, **values):
         before = len(viewer.layers)
-        widget.model.value = model or widget.model.value
+        widget.form.model.value = model or widget.form.model.value
         if voxel:
-            widget.voxel.edit.value = voxel
+            widget.form.voxel.edit.value = voxel
         for name, value in values.items():
-            box = widget.inputs[name]
+            box = widget.form.inputs[name]
             getattr(box, "edit", box).value = value
         widget.add_button.native.click()
         wait(widget.task)
@@ -51,10 +51,10 @@ def two_colours(viewer, tmp_path, axes="ZCYX", modality="confocal"):
 def test_lengths_in_pixels_and_in_the_layers_units(viewer, widget, add):
     assert add(width="1.5").data == pytest.approx(pesc.psf.gaussian(1.5))
     viewer.add_image(np.ones((9, 40, 40)), scale=(300, 100, 100), units="nm")
-    widget.unit.value = "µm"
+    widget.form.unit.value = "µm"
     layer = add(measure="fwhm", width="1.2, 0.4, 0.4")
     assert layer.data == pytest.approx(pesc.psf.gaussian(fwhm=(4, 4, 4)))
-    assert widget.voxel.source == "layer"
+    assert widget.form.voxel.source == "layer"
     assert widget.views.captions == ["xy", "xz"]
     assert "z 1.2, y 0.4, x 0.4 µm" in widget.widths.value
     assert (layer.units, tuple(layer.scale)) == (viewer.layers[-2].units, (300, 100, 100))
@@ -66,7 +66,7 @@ def test_every_model_gives_a_layer_and_fits_the_dock(viewer, widget, add, qtbot)
     widget.native.parent().parent().resizeDocks(
         [widget.native.parent()], [380], Qt.Orientation.Horizontal
     )
-    for model in set(make_psf_models.TITLES) - set(make_psf_models.MEASURED):
+    for model in set(_psf_models.TITLES) - set(_psf_models.MEASURED):
         layer = add(
             model, **OPTICS, excitation="0.488", sheet_thickness="1", resolution="2", shape="9"
         )
@@ -81,8 +81,8 @@ def test_the_file_fills_the_form_and_gives_a_psf_for_each_channel(
     viewer, widget, add, tmp_path, axes
 ):
     _, optics = two_colours(viewer, tmp_path, axes)
-    assert widget.model.value == "confocal"
-    sources = {name: widget.inputs[name].source for name in ("na", "wavelength", "pinhole")}
+    assert widget.form.model.value == "confocal"
+    sources = {name: widget.form.inputs[name].source for name in ("na", "wavelength", "pinhole")}
     assert sources == {"na": "file", "wavelength": "file", "pinhole": "default"}
     sliders = viewer.dims.range[:2]
     read = describe(add(shape="9, 15, 15"))
@@ -97,12 +97,12 @@ def test_one_files_values_do_not_stay_for_the_next_layer(viewer, widget, add, tm
     two_colours(viewer, tmp_path, modality=None)
     add(sample_index="1.35")
     assert "does not say what kind" in widget.status.text
-    widget.image.value = viewer.add_image(np.ones((9, 20, 20)))
+    widget.form.image.value = viewer.add_image(np.ones((9, 20, 20)))
     assert add() is None
     assert "Still needed: Voxel, NA, Immersion, Emission" in widget.status.text
-    assert widget.inputs["sample_index"].source == "typed"
-    widget.image.value.scale = (0.3, 0.1, 0.1)
-    assert widget.voxel.edit.value == "0.3, 0.1, 0.1"
+    assert widget.form.inputs["sample_index"].source == "typed"
+    widget.form.image.value.scale = (0.3, 0.1, 0.1)
+    assert widget.form.voxel.edit.value == "0.3, 0.1, 0.1"
 
 
 def test_mistakes_are_named_and_add_nothing(viewer, widget, add):
@@ -123,7 +123,7 @@ def test_mistakes_are_named_and_add_nothing(viewer, widget, add):
 
 def test_a_hidden_dock_waits_until_it_is_shown(widget, qtbot):
     widget.native.parent().hide()
-    widget.model.value = "box"
+    widget.form.model.value = "box"
     qtbot.wait(400)
     assert widget.made is None
     widget.native.parent().show()
@@ -131,10 +131,10 @@ def test_a_hidden_dock_waits_until_it_is_shown(widget, qtbot):
 
 
 def test_typing_shows_the_psf_and_warns_of_undersampling(viewer, widget, qtbot):
-    widget.model.value = "airy"
-    widget.voxel.edit.value = "0.3"
-    widget.inputs["na"].edit.value = "1.2"
-    widget.inputs["wavelength"].edit.value = "0.5"
+    widget.form.model.value = "airy"
+    widget.form.voxel.edit.value = "0.3"
+    widget.form.inputs["na"].edit.value = "1.2"
+    widget.form.inputs["wavelength"].edit.value = "0.5"
     qtbot.waitUntil(lambda: widget.made is not None and not widget.task.busy, timeout=30_000)
     assert "Undersampled in xy" in widget.status.text
     assert not viewer.layers
@@ -153,7 +153,7 @@ def test_beads_from_a_points_layer_in_other_coordinates(viewer, widget, add):
     kernels = [pesc.psf.gaussian(fwhm=w, ndim=3) for w in (3, 4)]
     beads = pesc.simulate(scene, kernels, axes="CZYX", photons=5e4, offset=100, rng=0).image
     viewer.add_image(beads, scale=(1, 0.3, 0.1, 0.1), translate=(0, 0, 5, 7))
-    widget.points.value = viewer.add_points([[7, 9], [7.5, 13]])
+    widget.form.points.value = viewer.add_points([[7, 9], [7.5, 13]])
     layer = add("beads")
     assert "Averaged 2 beads" in widget.status.text
     for kernel, width in zip(layer.data, (3, 4), strict=True):

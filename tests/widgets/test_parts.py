@@ -62,7 +62,7 @@ def test_only_the_latest_job_reports(task, wait):
 
 
 def test_a_layer_box_follows_the_layers(viewer):
-    from napari_pesc.widgets._parts import LayerBox
+    from napari_pesc.widgets._layer_box import LayerBox
 
     box, changes = LayerBox(viewer), []
     box.changed.connect(changes.append)

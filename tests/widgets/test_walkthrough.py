@@ -14,7 +14,7 @@ def test_make_psf_simulate_deconvolve_and_save(viewer, dock, wait, tmp_path):
     truth = camera()[100:228, 160:288]
     viewer.add_image(truth, name="truth", scale=(0.2, 0.2), units="um")
     deconvolve, make_psf, simulate = map(dock, ("Deconvolve", "Make PSF", "Simulate"))
-    make_psf.model.value = "gaussian"
+    make_psf.form.model.value = "gaussian"
     make_psf.add_button.native.click()
     wait(make_psf.task)
     psf = viewer.layers[-1].data

@@ -1,8 +1,10 @@
 """Judging a result, with or without the truth. Everything the Compare widget shows, without Qt."""
 
+from ._convergence import convergence
 from ._export import as_python, to_csv
+from ._intensity import intensity_change, saturated_share
 from ._profile import Profile, line_profile
-from ._report import Report, assess, convergence, intensity_change, saturated_share
+from ._report import Report, assess
 from ._residual import residual
 from ._spectrum import cutoff, noise_floor, radial_spectrum
 from ._structure import structure

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,9 +11,10 @@ import numpy as np
 
 from .. import metrics
 from ..solver.problem import Calibration
-from ..stacks.result import Record, Result
+from ..stacks.result import Result
 from ..stacks.source import Region, as_source, read, whole
-from ._residual import Fit, blocks, require_same_shape
+from ._intensity import intensity_change, saturated_share
+from ._residual import Fit, require_same_shape
 from ._structure import structure, white_floor
 
 _STRUCTURE_LIMIT = 2.5
@@ -22,8 +22,6 @@ _LEAST_FLOOR = 1e-6  # of the noise's variance; a lower floor is the arithmetic'
 _SATURATED_LIMIT = 1e-3
 _SAMPLE_VOXELS = 2**19
 _SAMPLE_EFFORT = 1e8
-_SLAB_VOXELS = 2**22
-_CEILINGS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
 _TITLES = {
     "intensity_change": ("Change in total intensity", 100, "%"),
     "saturated": ("Saturated pixels", 100, "%"),
@@ -183,86 +181,3 @@ def _sample(fit: Fit, channel: tuple[int, ...]) -> Region:
         return float(pixels.std()) if pixels.size else 0.0
 
     return max(regions, key=contrast)
-
-
-def _slabs(*images: Any) -> Iterator[list[np.ndarray]]:
-    """The same part of each image, in turn, so that a lazy one is never read whole."""
-    block, room = [], _SLAB_VOXELS
-    for n in reversed(images[0].shape):
-        block.insert(0, max(1, min(n, room)))
-        room //= n
-    for region in blocks(images[0].shape, tuple(block)):
-        yield [read(image, region) for image in images]
-
-
-def intensity_change(observed: Any, restored: Any, offset: float = 0.0) -> float:
-    """The change of the total intensity above `offset`, as a share of what it was.
-
-    Light that crosses the frame's borders changes it, most of all in a thin widefield stack.
-    Signed data are measured against the sum of their magnitudes.
-
-    Examples
-    --------
-    >>> intensity_change(np.full((4, 4), 110), np.full((4, 4), 111), offset=100)
-    0.1
-    """
-    images = as_source(observed), as_source(restored, "result")
-    require_same_shape(*images)
-    change = total = magnitude = 0.0
-    for before, after in _slabs(*images):
-        known = np.isfinite(before) & np.isfinite(after)
-        above = before[known].astype(float) - offset
-        change += float(np.sum(after[known].astype(float) - offset - above))
-        total, magnitude = total + float(above.sum()), magnitude + float(np.abs(above).sum())
-    return change / (total if total > magnitude / 2 else magnitude) if magnitude else math.nan
-
-
-def saturated_share(image: Any, level: float | None = None) -> float:
-    """The share of pixels at or above the detector's ceiling.
-
-    Parameters
-    ----------
-    image : array_like
-    level : float, optional
-        By default the image's maximum, if several pixels have it and it is the ceiling of a
-        usual bit depth, such as 255 or 4095.
-
-    Examples
-    --------
-    >>> saturated_share(np.array([7, 300, 4095, 4095]))
-    0.5
-    """
-    source = as_source(image)
-    top, count = -math.inf, 0
-    for (pixels,) in _slabs(source):
-        pixels = pixels[np.isfinite(pixels)]
-        if level is None and pixels.size and pixels.max() > top:
-            top, count = float(pixels.max()), 0
-        count += int(np.count_nonzero(pixels >= np.float64(top if level is None else level)))
-    if level is None and (top not in _CEILINGS or count < 2):
-        return 0.0
-    return count / math.prod(source.shape)
-
-
-def convergence(history: Sequence[Record]) -> dict[str, np.ndarray]:
-    """The columns iteration, misfit and cost of a run, as means over its frames and tiles.
-
-    A frame that has stopped keeps its last values in the mean.
-
-    Examples
-    --------
-    >>> import napari_pesc as pesc
-    >>> image = np.random.default_rng(0).poisson(50, (2, 32, 32))
-    >>> history = pesc.deconvolve(image, np.ones((3, 3)), max_iterations=2).history
-    >>> convergence(history)["iteration"]
-    array([1, 2])
-    """
-    curves: dict[int, list[tuple[float, float]]] = {}
-    for record in history:
-        curves.setdefault(record.block, []).append((record.misfit, record.cost))
-    length = max(map(len, curves.values()), default=0)
-    total = np.zeros((length, 2))
-    for curve in curves.values():
-        total += curve + curve[-1:] * (length - len(curve))
-    misfit, cost = total.T / max(1, len(curves))
-    return {"iteration": np.arange(1, length + 1), "misfit": misfit, "cost": cost}

@@ -12,8 +12,10 @@ from psygnal import Signal
 from .. import _metadata
 from .._errors import InputError
 from . import _layers
+from ._events import is_alive
+from ._layer_box import LayerBox
 from ._options import Options
-from ._parts import LayerBox, Note, StatusLine, form, is_alive
+from ._parts import Note, StatusLine, form
 from ._psf_source import AUTO, PsfSource
 from ._task import Task
 

@@ -131,6 +131,12 @@ def to_world(viewer: ViewerModel, layer: Layer, index: Sequence[float]) -> np.nd
     return np.array(layer.data_to_world(list(index))) * _ratio(viewer, layer)
 
 
+def current_index(viewer: ViewerModel, layer: Image) -> np.ndarray:
+    """The layer's pixel that is nearest to where the sliders are."""
+    index = to_data(viewer, layer, viewer.dims.point).round()
+    return index.clip(0, shape_of(layer) - 1).astype(int)
+
+
 def _ratio(viewer: ViewerModel, layer: Layer) -> np.ndarray:
     """World units in one of the layer's: napari draws all layers in the smallest unit in use."""
     world = viewer.layers.units

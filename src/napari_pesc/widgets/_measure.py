@@ -86,11 +86,6 @@ def _grey(layer: Image) -> Any:
     return (data if hasattr(data, "dask") else da.from_array(data, name=False))[..., :3].mean(-1)
 
 
-def _here(viewer: ViewerModel, layer: Image) -> np.ndarray:
-    index = _layers.to_data(viewer, layer, viewer.dims.point).round()
-    return index.clip(0, _layers.shape_of(layer) - 1)
-
-
 def profiles(
     viewer: ViewerModel, layers: Sequence[Image], shapes: Shapes | None
 ) -> tuple[Callable[[], list[diagnostics.Profile]], str]:
@@ -106,7 +101,7 @@ def profiles(
         points = np.array([_layers.to_data(viewer, layer, end) for end in world])
         drawn = ~np.isclose(*points, 0, 1e-6)
         drawn[_layers.shown_axes(viewer, layer)] = True
-        ends.append(np.where(drawn, points, _here(viewer, layer)))
+        ends.append(np.where(drawn, points, _layers.current_index(viewer, layer)))
         moving.append(list(np.flatnonzero(drawn)))
     steps, unit = voxel_sizes(layers, moving)
     arguments = list(zip(map(_grey, layers), ends, steps, strict=True))
@@ -156,5 +151,7 @@ def _plane(viewer: ViewerModel, layer: Image, axes: Sequence[int]) -> tuple[Any,
     starts = (_layers.shape_of(layer) - _MOST_SPECTRUM).clip(0) // 2
     return tuple(
         slice(int(start), int(start) + _MOST_SPECTRUM) if axis in axes else int(at)
-        for axis, (at, start) in enumerate(zip(_here(viewer, layer), starts, strict=True))
+        for axis, (at, start) in enumerate(
+            zip(_layers.current_index(viewer, layer), starts, strict=True)
+        )
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from typing import Any
 
 from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit, Slider, Widget
@@ -13,6 +12,7 @@ from .._errors import InputError
 from ..solver.costs import COSTS
 from ..solver.noise import CameraNoise, GaussianNoise, Noise, RicianNoise
 from ..solver.run import METHODS
+from ._numbers import one_number, parse
 from ._parts import Fold, form, narrow, row
 
 _NOTCHES = 20  # of the strength slider, for a factor of ten
@@ -38,24 +38,6 @@ def _text(name: str, label: str, empty: str, tooltip: str) -> LineEdit:
     edit = LineEdit(name=name, label=label, tooltip=tooltip)
     edit.native.setPlaceholderText(empty)
     return edit
-
-
-def numbers(edit: LineEdit) -> tuple[float, ...] | None:
-    """The numbers typed in a field, or None if it is empty."""
-    words = [word for word in re.split(r"[\s,;×x]+", edit.value) if word]
-    try:
-        return tuple(float(word) for word in words) or None
-    except ValueError:
-        raise InputError(
-            f"{edit.label} is {edit.value!r}. Type numbers only, with a point for decimals."
-        ) from None
-
-
-def number(edit: LineEdit, needed: bool = False) -> Any:
-    values = numbers(edit) or ()
-    if len(values) > 1 or (needed and not values):
-        raise InputError(f"{edit.label} needs one number, with a point for decimals.")
-    return values[0] if values else None
 
 
 class Options:
@@ -144,13 +126,13 @@ class Options:
             "strength": round(self.strength.value, 2),
             "method": self.method.value,
             "cost": self.cost.value if self.cost.enabled else "auto",
-            "slab": number(self.slab) if self.method.value == "pesc-2014" else None,
+            "slab": one_number(self.slab) if self.method.value == "pesc-2014" else None,
             "noise": self._noise(),
-            "offset": number(self.offset),
+            "offset": one_number(self.offset),
             "nonnegative": {"yes": True, "no": False}.get(self.nonnegative.value),
             "boundary": self.boundary.value,
             **self.voxel_sizes(),
-            "max_iterations": number(self.max_iterations),
+            "max_iterations": one_number(self.max_iterations),
             "memory": self.memory.value.strip() or None,
         }
         if (count := values["max_iterations"]) is not None and count.is_integer():
@@ -163,10 +145,10 @@ class Options:
 
     def _noise(self) -> Noise | None:
         if self.noise.value == "camera":
-            gain, offset = number(self.gain, needed=True), number(self.offset, needed=True)
-            return CameraNoise(gain, number(self.read_noise) or 0.0, offset)
+            gain, offset = one_number(self.gain, needed=True), one_number(self.offset, needed=True)
+            return CameraNoise(gain, one_number(self.read_noise) or 0.0, offset)
         model = {"gaussian": GaussianNoise, "rician": RicianNoise}.get(self.noise.value)
-        return model(number(self.sigma, needed=True)) if model else None
+        return model(one_number(self.sigma, needed=True)) if model else None
 
     def _slide(self, notch: int) -> None:
         self.strength.value = round(10 ** (notch / _NOTCHES), 2)
@@ -193,9 +175,9 @@ class Options:
 
 
 def _sizes(edit: LineEdit) -> Any:
-    sizes = numbers(edit)
-    if sizes and not all(0 < size < math.inf for size in sizes):
+    sizes = tuple(parse(edit.label, edit.value))
+    if not all(size > 0 for size in sizes):
         raise InputError(
             f"{edit.label} is {edit.value!r}. Give sizes above zero, with a point for decimals."
         )
-    return sizes[0] if sizes and len(sizes) == 1 else sizes
+    return sizes[0] if len(sizes) == 1 else sizes or None

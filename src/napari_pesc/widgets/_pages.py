@@ -16,7 +16,9 @@ from qtpy.QtCore import Qt
 from .. import diagnostics
 from .._errors import InputError
 from . import _layers, _measure
-from ._parts import LayerBox, Note, StatusLine, button, form, is_alive, later, row
+from ._events import is_alive, later
+from ._layer_box import LayerBox
+from ._parts import Note, StatusLine, button, form, row
 from ._plots import ConvergencePlot, Plot, ProfilePlot, SpectrumPlot
 from ._runs import RUNS
 from ._task import Task

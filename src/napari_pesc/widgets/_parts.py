@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
-from qtpy.QtCore import QEvent, QObject, Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QApplication,
     QComboBox,
@@ -24,11 +24,7 @@ from qtpy.QtWidgets import (
 )
 
 from .._errors import InputError
-from ._canvas import guard
-from ._layers import is_image, unwrap
-
-if TYPE_CHECKING:
-    from napari.components import ViewerModel
+from ._events import when_laid_out
 
 # Each has enough contrast on the dark theme and on the light one.
 WARNING_COLOUR, ERROR_COLOUR = "#c77c00", "#f0483e"
@@ -126,9 +122,7 @@ def form(widgets: Sequence[Widget], **options: Any) -> Container:
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(4)
     if container.labels:
-        _Filter(
-            container.native, QEvent.Type.LayoutRequest, partial(_align_labels, container.native)
-        )
+        when_laid_out(container, partial(_align_labels, container.native))
     return container
 
 
@@ -183,73 +177,6 @@ class Panel(Container):
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
 
-class LayerBox(ComboBox):
-    """A choice among the viewer's layers that follows their coming, going and renaming.
-
-    `accept` picks the layers (image layers by default). `extra` holds further (text, value)
-    entries, which come first. It works with a bare `ViewerModel` too.
-    """
-
-    def __init__(
-        self,
-        viewer: ViewerModel,
-        accept: Callable[[Any], bool] | None = None,
-        extra: Sequence[tuple[str, Any]] = (),
-        **options: Any,
-    ) -> None:
-        guard(unwrap(viewer))  # here, because every widget has such a box
-        self._layers = unwrap(viewer).layers
-        self._accept, self._extra = accept or is_image, list(extra)
-        super().__init__(choices=self._entries, **options)
-        narrow(self)
-        events = self._layers.events
-        for event in (events.inserted, events.removed, events.reordered, events.renamed):
-            event.connect(self.refresh)
-
-    def _entries(self, _: Any = None) -> list[tuple[str, Any]]:
-        return self._extra + [(layer.name, layer) for layer in self._layers if self._accept(layer)]
-
-    def refresh(self, _: Any = None) -> None:
-        if not is_alive(self):
-            return
-        chosen, entries = self.value, self._entries()
-        # magicgui matches entries by their text, and so would lose a renamed layer.
-        with self.changed.blocked():
-            self.native.clear()
-            self.reset_choices()
-            if any(value == chosen for _, value in entries):
-                self.value = chosen
-        if self.value != chosen:
-            self.changed.emit(self.value)
-
-
-def is_alive(widget: Widget) -> bool:
-    """Whether Qt still has the widget: closing a dock deletes it under its Python object."""
-    try:
-        widget.native.objectName()
-    except RuntimeError:
-        return False
-    return True
-
-
-class _Filter(QObject):
-    def __init__(self, parent: QObject, kind: QEvent.Type, callback: Callable[[], None]) -> None:
-        super().__init__(parent)
-        self._kind, self._callback = kind, callback
-        parent.installEventFilter(self)
-
-    def eventFilter(self, _: Any, event: Any) -> bool:
-        # The attributes are gone once Python has collected the widget.
-        if event.type() == getattr(self, "_kind", None) and not event.spontaneous():
-            self._callback()
-        return False
-
-
-def when_hidden(widget: Widget, callback: Callable[[], None]) -> None:
-    """Call back when the widget's dock is closed or hidden, but not when it is minimised."""
-    _Filter(widget.native, QEvent.Type.Hide, callback)
-
-
 def _align_labels(rows: QWidget) -> None:
     """magicgui measures labels before napari's style has widened them."""
     labels = [
@@ -260,15 +187,6 @@ def _align_labels(rows: QWidget) -> None:
     widest = max((label.sizeHint().width() for label in labels), default=0)
     for label in labels:
         label.setMinimumWidth(widest)
-
-
-def later(widget: Widget, callback: Callable[[], None], milliseconds: int = 0) -> QTimer:
-    """A timer whose `start` calls back once, after the last of a burst. It dies with `widget`."""
-    timer = QTimer(widget.native)
-    timer.setSingleShot(True)
-    timer.setInterval(milliseconds)
-    timer.timeout.connect(callback)
-    return timer
 
 
 def ask_path(widget: Widget, title: str, name: str, suffix: str) -> Path | None:

@@ -15,9 +15,11 @@ from .. import stacks
 from .._errors import InputError
 from ..stacks.source import Region, shape_of
 from . import _layers
+from ._events import is_alive, later
 from ._inputs import Inputs
 from ._job import Job
-from ._parts import LayerBox, StatusLine, is_alive, later, row
+from ._layer_box import LayerBox
+from ._parts import StatusLine, row
 from ._task import Task
 
 if TYPE_CHECKING:
@@ -195,8 +197,7 @@ class Preview:
     def _covers(self, region: Region, image: Image, shapes: Shapes | None) -> bool:
         """Whether the last preview still holds all of `region` that is on the screen."""
         shown = _layers.shown_axes(self._viewer, image)
-        here = _layers.to_data(self._viewer, image, self._viewer.dims.point).round()
-        here = here.clip(0, _layers.shape_of(image) - 1)
+        here = _layers.current_index(self._viewer, image)
         return len(region) == len(self._region) and all(
             (new == old or (shapes is None and old.start <= new.start and new.stop <= old.stop))
             if axis in shown

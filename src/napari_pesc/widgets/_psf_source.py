@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _metadata, psf
-from .._errors import InputError, PescWarning
+from .._errors import InputError
+from ..psf import _sets
 from ..stacks.plausibility import check_plausible
 from . import _layers
 
@@ -198,18 +198,11 @@ def _from_optics(image: io.Image, spacing: Any) -> Prepared:
     if None in sizes:
         raise InputError("The image's voxel size is unknown. Give it under Advanced.")
     letters = [image.axes[axis] for axis in axes]
-    ordered = sorted(letters, key="ZYX".index)
-    if ordered not in (["Y", "X"], ["Z", "Y", "X"]):
-        raise InputError(f"A PSF from optics needs the axes Y and X, not {''.join(letters)}.")
+    ordered = "".join(sorted(letters, key="ZYX".index))
     steps: Any = [sizes[letters.index(letter)] for letter in ordered]
-    kernels = []
-    for number, optics in enumerate(image.optics):
-        try:
-            kernel = psf.from_optics(optics, steps)
-        except InputError as error:
-            which = f"Channel {number}: " if len(image.optics) > 1 else ""
-            raise InputError(f"{which}{error} Make PSF takes the missing values.") from None
-        kernels.append(kernel.transpose([ordered.index(letter) for letter in letters]))
-        for doubt in psf.doubts(optics, steps):
-            warnings.warn(doubt, PescWarning, stacklevel=2)
+    try:
+        made = _sets.for_channels(image.optics, steps, ordered)
+    except InputError as error:
+        raise InputError(f"{error} Make PSF lets you type the values.") from None
+    kernels = [kernel.transpose([ordered.index(letter) for letter in letters]) for kernel in made]
     return Prepared(kernels if len(kernels) > 1 else kernels[0], {"spacing": tuple(sizes)})

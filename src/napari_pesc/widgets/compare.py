@@ -14,20 +14,10 @@ from .._errors import InputError
 from ..io._atomic import drafting
 from . import _layers
 from ._comparison import BLINK_KEY, MODES, Comparison
+from ._events import is_alive, later, when_hidden
+from ._layer_box import LayerBox
 from ._pages import ConvergencePage, NumbersPage, Page, ProfilePage, SpectrumPage
-from ._parts import (
-    LayerBox,
-    Panel,
-    StatusLine,
-    ask_path,
-    button,
-    copy_text,
-    form,
-    is_alive,
-    later,
-    row,
-    when_hidden,
-)
+from ._parts import Panel, StatusLine, ask_path, button, copy_text, form, row
 from ._plots import COLOURS
 from ._runs import RUNS
 

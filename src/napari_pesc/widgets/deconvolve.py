@@ -13,21 +13,11 @@ from ..diagnostics._report import residual_warnings
 from ..solver.run import warm_up
 from ..stacks.memory import format_bytes
 from . import _layers
+from ._events import is_alive, later, when_hidden
 from ._inputs import Inputs
 from ._job import Job, Update
 from ._options import Options
-from ._parts import (
-    Fold,
-    Panel,
-    StatusLine,
-    ask_path,
-    button,
-    copy_text,
-    is_alive,
-    later,
-    row,
-    when_hidden,
-)
+from ._parts import Fold, Panel, StatusLine, ask_path, button, copy_text, row
 from ._preview import Preview
 from ._result_layer import ResultLayer, closing_line
 from ._runs import RUNS

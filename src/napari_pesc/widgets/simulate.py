@@ -14,15 +14,17 @@ from .._errors import InputError
 from ..metrics import snr
 from ..simulate import Simulation, simulate
 from . import _layers
-from ._parts import LayerBox, Panel, StatusLine, is_alive, narrow
+from ._events import is_alive
+from ._layer_box import LayerBox
+from ._numbers import one_number
+from ._parts import Panel, StatusLine, form, narrow
+from ._psf_source import PsfSource
 from ._task import Task
-from .make_psf_parts import aligned
 
 if TYPE_CHECKING:
     import napari
 
     from .. import io
-    from ._psf_source import PsfSource
 
 _LARGEST = 2**28  # voxels: the image, its truth and the noise are all held in memory
 _CAMERA = ("photons", "gain", "read_noise", "offset")
@@ -75,7 +77,7 @@ class Simulate(Panel):
         )
         self.run_button, self.status = PushButton(text="Simulate"), StatusLine()
         rows = [self.image, self.axes, self.psf, self.noise, *self.levels.values()]
-        super().__init__([aligned([*rows, self.boundary, self.seed]), self.run_button, self.status])
+        super().__init__([form([*rows, self.boundary, self.seed]), self.run_button, self.status])
         self.scroll.setMinimumHeight(220)  # or a dock above it takes all the room
         self.task = Task(self.status)
 
@@ -121,11 +123,12 @@ class Simulate(Panel):
                 self.axes.value = _layers.describe(self.image.value).axes
         self.axes.visible = len(self.axes.value) > 2
 
+    def _level(self, name: str) -> float:
+        box = self.levels[name]
+        return one_number(box, needed=True) if isinstance(box, LineEdit) else box.value
+
     def run(self) -> None:
         """Add the blurred layer."""
-        from ..io import layers
-        from ._psf_source import PsfSource
-
         self.status.clear()
         with self.status.reporting():
             layer, kernel = self.image.value, self.psf.value
@@ -136,12 +139,12 @@ class Simulate(Panel):
                 raise InputError("The image and the PSF are the same layer. Choose another PSF.")
             if kernel is None and kind is None:
                 raise InputError("There is neither blur nor noise. Choose a PSF, or a noise.")
-            image = layers.describe(layer, self.axes.value if len(self.axes.value) > 2 else None)
+            image = _layers.describe(layer, self.axes.value if len(self.axes.value) > 2 else None)
             if math.prod(image.shape) > _LARGEST:
                 raise InputError(
                     f"An image of shape {image.shape} is too large to simulate. Crop it."
                 )
-            settings: dict[str, Any] = {name: _number(self.levels[name]) for name in names}
+            settings: dict[str, Any] = {name: self._level(name) for name in names}
             settings |= {
                 "noise": kind,
                 "boundary": self.boundary.value,
@@ -149,7 +152,7 @@ class Simulate(Panel):
                 "rng": self.seed.value,
             }
             work = partial(_simulate, image, PsfSource.of(kernel, image), settings)
-            look = _layers.derived(layer, f"{layer.name} blurred", {})
+            look = _layers.derived(layer, f"{layer.name} blurred", {}, image.axes)
             sources = {"source": layer.name, "psf": kernel.name if kernel else ""}
             self.status.say("Simulating…")
             self.task.start(work, partial(self._add, look, settings, sources))
@@ -170,13 +173,6 @@ class Simulate(Panel):
             look["contrast_limits"] = (low, high if high > low else low + 1)
         layer = self._viewer.add_image(made.image, **look)
         self.status.say(f"Added {layer.name}. {report}")
-
-
-def _number(box: Any) -> float:
-    try:
-        return float(box.value)
-    except ValueError:
-        raise InputError(f"{box.label} is {box.value!r}. Type one number, such as 2.5.") from None
 
 
 def _simulate(

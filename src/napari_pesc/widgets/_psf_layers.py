@@ -11,7 +11,7 @@ from .. import _metadata
 from .._errors import InputError
 from ..psf import _sets, fwhm
 from . import _layers
-from .make_psf_models import MEASURED, TITLES, Made
+from ._psf_models import MEASURED, TITLES, Made
 
 if TYPE_CHECKING:
     from napari.components import ViewerModel
@@ -26,8 +26,7 @@ def channel_count(image: io.Image) -> int:
 
 def bead_images(viewer: ViewerModel, layer: Image, image: io.Image, letters: str) -> list[Any]:
     """For each channel, the axes `letters` at the position of the other sliders; still lazy."""
-    here = _layers.to_data(viewer, layer, viewer.dims.point).round()
-    here = np.clip(here, 0, _layers.shape_of(layer) - 1).astype(int)
+    here = _layers.current_index(viewer, layer)
     index = dict.fromkeys(image.axes, 0) | dict(zip(image.axes, map(int, here), strict=False))
     kept = [letter for letter in image.axes if letter in letters]
     frames = []

@@ -1,0 +1,113 @@
+"""Numbers that the user types."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from magicgui.widgets import Container, Label, LineEdit
+
+from .._errors import InputError
+
+_UNKNOWN = "?"
+_SOURCES = {
+    "file": "Read from the image's file.",
+    "layer": "Read from the layer's scale and units.",
+    "typed": "You typed this.",
+    "default": "A default: nothing was read about this.",
+    "": "",
+}
+
+
+def parse(label: str, text: str, words: Mapping[str, float | None] | None = None) -> list[Any]:
+    """The finite numbers in the field called `label`. Each of `words` stands for its value."""
+    text, words = text.strip(), words or {}
+    if re.fullmatch(r"\d+,\d+", text):
+        raise InputError(
+            f"{label} is {text}. Write {text.replace(',', '.')} for one number, "
+            f"or {text.replace(',', ', ')} for two."
+        )
+    found = re.findall(r"[^\s,;×]+", re.sub(r"(?<=\d)\s*x\s*(?=[\d.])", " ", text))
+    return [words[w.lower()] if w.lower() in words else _number(label, w) for w in found]
+
+
+def _number(label: str, word: str) -> float:
+    try:
+        number = float(word)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{label} holds {word!r}. Type numbers only, without a unit.")
+    return number
+
+
+def one_number(edit: LineEdit, needed: bool = False) -> Any:
+    """The number in a field, or None if it is empty and not `needed`."""
+    values = parse(edit.label, edit.value)
+    if len(values) > 1 or (needed and not values):
+        raise InputError(f"{edit.label} needs one number, with a point for decimals.")
+    return values[0] if values else None
+
+
+class Numbers(Container):
+    """One number or several, beside a tag that says where they came from."""
+
+    def __init__(
+        self,
+        label: str,
+        tooltip: str,
+        default: str = "",
+        empty: str = "",
+        words: Mapping[str, float] | None = None,
+    ) -> None:
+        self._default, self._words, self.required = default, words or {}, not empty
+        self.edit = LineEdit(tooltip=tooltip)
+        self.edit.native.setPlaceholderText(empty or "needed")
+        self.edit.native.setMinimumWidth(60)
+        self.tag = Label()
+        self.tag.native.setMinimumWidth(50)
+        super().__init__(widgets=[self.edit, self.tag], layout="horizontal", labels=False)
+        self.label, self.margins = label, (0, 0, 0, 0)
+        self.native.layout().setSpacing(4)
+        self._read: Any = None
+        self._show(default, "default")
+        self.edit.changed.connect(self._typed)
+
+    @property
+    def source(self) -> str:
+        return self.tag.value
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.edit.value.strip(f"{_UNKNOWN}, ")
+
+    def fill(self, values: Sequence[float | None], source: str) -> None:
+        """Show what was read. If that is nothing, only what the user typed stays."""
+        if any(value is not None for value in values):
+            self._show(", ".join(_UNKNOWN if v is None else f"{v:.4g}" for v in values), source)
+            self._read = list(values)
+        elif self.source != "typed":
+            self._show(self._default, "default")
+
+    def numbers(self) -> list[float | None]:
+        """None stands for a "?". What was read keeps all its digits."""
+        if self._read is not None:
+            return self._read
+        return parse(self.label, self.edit.value, {_UNKNOWN: None, **self._words})
+
+    def _show(self, text: str, source: str) -> None:
+        with self.edit.changed.blocked():
+            self.edit.value = text
+        self.edit.native.setCursorPosition(0)
+        self._tag(source)
+
+    def _typed(self) -> None:
+        self._tag("typed")
+
+    def _tag(self, source: str) -> None:
+        self._read = None
+        self.tag.value = source = source if self.edit.value.strip() else ""
+        self.tag.tooltip = _SOURCES[source]
+        self.tag.native.setStyleSheet("font-style: italic;" if source == "default" else "")

@@ -1,0 +1,75 @@
+"""The pictures of a PSF in Make PSF."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from magicgui.widgets import Container, Label
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor, QImage, QPainter, QPixmap
+
+from ..psf import fwhm
+
+
+class Views(Container):
+    """Sections through a PSF's centre, true to shape, with the faint light lifted."""
+
+    SIDE = 132
+
+    def __init__(self) -> None:
+        self.panes = [Label(), Label()]
+        super().__init__(widgets=self.panes, layout="horizontal", labels=False)
+        self.margins = (0, 0, 0, 0)
+        for pane in self.panes:
+            pane.native.setAlignment(Qt.AlignmentFlag.AlignCenter)
+            pane.native.setFixedHeight(self.SIDE)
+            pane.tooltip = "Through the centre, with a gamma of 0.4. Negative lobes are blue."
+        self.captions: list[str] = []
+
+    def blank(self) -> None:
+        self.captions = []
+        dark = QPixmap(self.SIDE, self.SIDE)
+        dark.fill(QColor("black"))
+        for pane in self.panes:
+            pane.native.setPixmap(dark)
+
+    def draw(self, kernel: np.ndarray, letters: str, spacing: Sequence[float] | None) -> None:
+        steps = np.array(spacing or [1.0] * kernel.ndim)
+        if kernel.ndim == 1:
+            kernel, steps, letters = kernel[None], steps.repeat(2), f" {letters}"
+        widths, extents = np.array(fwhm(kernel, steps)), steps * kernel.shape
+        # Thin kernels such as a motion trail are shown whole; far haze is left out.
+        spans = np.where(np.array(kernel.shape) <= 41, extents, np.minimum(extents, 12 * widths))
+        if np.count_nonzero(kernel) < kernel.size / 4:
+            spans = extents
+        sections = [(kernel, [0, 1])]
+        if kernel.ndim == 3:
+            middle = np.array(kernel.shape) // 2
+            sections = [(kernel[middle[0]], [1, 2]), (kernel[:, middle[1]], [0, 2])]
+        self.blank()
+        self.panes[1].visible = len(sections) > 1
+        for pane, (plane, axes) in zip(self.panes, sections, strict=False):
+            self.captions.append("".join(letters[a] for a in axes[::-1]).lower().strip())
+            pixmap = self._picture(plane / kernel.max(), steps[axes], 1.1 * spans[axes].max())
+            painter = QPainter(pixmap)
+            painter.setPen(QColor("white"))
+            painter.drawText(4, 14, self.captions[-1])
+            painter.end()
+            pane.native.setPixmap(pixmap)
+
+    def _picture(self, plane: np.ndarray, steps: np.ndarray, span: float) -> QPixmap:
+        from napari.utils.colormaps import ensure_colormap
+
+        at = ((np.arange(self.SIDE) + 0.5) / self.SIDE - 0.5) * span
+        index = [
+            np.rint(at / step + n // 2).astype(int).clip(-1, n) + 1
+            for n, step in zip(plane.shape, steps, strict=True)
+        ]
+        values = np.pad(plane, 1)[np.ix_(*index)]
+        lifted = np.abs(values) ** 0.4
+        colours = ensure_colormap("magma").map(lifted.ravel()).reshape(*values.shape, 4)
+        colours[values < 0, :3] = lifted[values < 0, None] * (0.1, 0.6, 1)
+        pixels = (255 * colours).astype(np.uint8).tobytes()
+        image = QImage(pixels, self.SIDE, self.SIDE, QImage.Format.Format_RGBA8888)
+        return QPixmap.fromImage(image.copy())
