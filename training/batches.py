@@ -13,7 +13,7 @@ from scipy import fft
 
 from napari_pesc import CameraNoise, GaussianNoise, PescWarning
 from napari_pesc.solver.adaptive.margins import grid_shape
-from napari_pesc.solver.adaptive.traits import traits, uncertainty
+from napari_pesc.solver.adaptive.traits import most_softening, traits, uncertainty
 from napari_pesc.solver.blur import Blur, extend, transfer
 from napari_pesc.solver.calibration import measure
 from napari_pesc.solver.problem import Calibration, Settings
@@ -34,6 +34,7 @@ class Source:
     calibration: Calibration
     traits: np.ndarray
     error: np.ndarray
+    most_softening: float
     wiener_error: float
     steep: bool  # on a ramp, which no fade can make periodic
     corners: np.ndarray  # of crops, drawn more often where the error is large
@@ -68,6 +69,7 @@ def make_source(seed: int, ndim: int, folder: Path | None) -> Source:
         known,
         traits(powers, known),
         powers[0],
+        most_softening(powers),
         float(inner.mean()),
         case.steep,
         rng.choice(corners, 40, p=odds**0.7 / np.sum(odds**0.7)),
@@ -121,5 +123,6 @@ def draw(rng: Rng, source: Source) -> dict[str, np.ndarray]:
         "nonnegative": np.array(known.nonnegative),
         "traits": source.traits + rng.normal(0, 0.05, source.traits.shape),
         "error": source.error,
+        "most_softening": np.array(source.most_softening),
         "wiener_error": np.array(source.wiener_error),
     }

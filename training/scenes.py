@@ -13,7 +13,19 @@ Shape = tuple[int, ...]
 Rng = np.random.Generator
 
 # Bundled with scikit-image. Its cameraman is left out, being close to a benchmark image.
-_PHOTOS = ["astronaut", "brick", "chelsea", "coffee", "coins", "grass", "gravel", "moon", "page", "rocket", "text"]
+_PHOTOS = [
+    "astronaut",
+    "brick",
+    "chelsea",
+    "coffee",
+    "coins",
+    "grass",
+    "gravel",
+    "moon",
+    "page",
+    "rocket",
+    "text",
+]
 _SPECIMENS = ["immunohistochemistry", "retina", "hubble_deep_field"]
 
 

@@ -84,7 +84,9 @@ class Unrolled(nn.Module):
         stiff = stiff.repeat_interleave(ndim, 1)
         positive = spread(batch["nonnegative"][:, None])
         rho, rho_sign = stiff / band_error, positive * rho_sign / pixel_error
-        sides = (0.25 * sides**2 / (1 + sides**2))[:, :, None]
+        sides = 0.25 * sides**2 / (1 + sides**2)
+        allowed = spread(batch["most_softening"][:, None]) / (sides.sum(1, keepdim=True) + 1e-12)
+        sides = (sides * allowed.clamp(max=1))[:, :, None]
         soften = (1 - sides * _symbols(shape)).prod(2).prod(1, keepdim=True)
         blur, passed = otf * soften, otf.abs() ** 2
 

@@ -137,3 +137,13 @@ def test_tiny_images_stay_within_reason(shape, seed):
     image = 100 + white(shape, seed)
     restored = pesc.deconvolve(image, gaussian(*[0.8] * len(shape))).image
     assert np.abs(restored - 100).max() < 15
+
+
+@pytest.mark.parametrize("shape", [(300,), (64, 64), (16, 32, 32)])
+@pytest.mark.parametrize("sigma", [0.01, 0.3, 2])
+@pytest.mark.parametrize("width", [0.1, 0.5])
+def test_sharp_well_measured_edges_stay_sharp(shape, sigma, width):
+    truth = 200.0 * (blur(white(shape), gaussian(*[3] * len(shape))) > 0)
+    psf = gaussian(*[width] * len(shape))
+    image = blur(truth, psf) + sigma * white(shape, 2)
+    assert np.std(pesc.deconvolve(image, psf, noise=sigma).image - truth) < 0.3 + 2.5 * sigma

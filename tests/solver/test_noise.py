@@ -113,3 +113,34 @@ def test_a_given_noise_is_kept_and_acts():
     told, estimated = pesc.deconvolve(image, PSF, noise=10), pesc.deconvolve(image, PSF)
     assert told.noise == pesc.GaussianNoise(10)
     assert np.diff(told.image).std() < 0.9 * np.diff(estimated.image).std()
+
+
+@pytest.mark.parametrize("planes", [2, 3, 5, 11])
+def test_a_thin_stack_shows_its_noise(planes):
+    psf = gaussian(1.2, 1.2, 1.2)
+    image = (3000 * blur(spots((24, 48, 48), 150), psf))[8 : 8 + planes]
+    calibration = found(image + 2 * white(image.shape), psf)
+    assert not calibration.correlated
+    assert calibration.sigma == pytest.approx(2, rel=0.15)
+
+
+def test_photon_noise_in_a_central_object_is_not_called_correlated():
+    psf = gaussian(1.5, 1.5, 1.5)
+    scene = np.pad(np.full((10, 14, 14), 3000.0), [(9, 9), (13, 13), (13, 13)])
+    calibration = found(camera(blur(scene, psf) + 3), psf)
+    assert not calibration.correlated
+    assert calibration.noise.gain == pytest.approx(2, rel=0.25)
+
+
+def test_noise_clipped_at_zero_is_not_called_rician():
+    image = (blur(data.shepp_logan_phantom()[::2, ::2]) + 0.05 * white((200, 200))).clip(0)
+    assert not isinstance(found(image).noise, pesc.RicianNoise)
+
+
+def test_interpolated_photon_noise_still_follows_the_signal():
+    small = camera(2000 * blur(spots((128, 128), 40)) + 1, read_noise=1).astype(float)
+    image = ndimage.zoom(small, 2, order=1)
+    calibration = found(image, gaussian(3, 3), offset=100)
+    dark, bright = calibration.noise.variance(np.array([110, 1000]))
+    assert calibration.correlated
+    assert bright > max(10 * dark, 2 * 900)

@@ -13,9 +13,10 @@ from scipy import ndimage
 from .._errors import PescWarning
 from .noise import CameraNoise, GaussianNoise, Noise, RicianNoise, defects
 from .noise.cells import measure_cells
-from .noise.correlated import correlated_level
+from .noise.correlated import correlated_levels
 from .noise.estimate import Line, fit_cells, quantisation_step
 from .noise.mask import mask_value, masked
+from .noise.view import view_of
 from .problem import Calibration, Settings
 from .spectrum import Periodogram, Spectrum, fit_spectrum, mismatch
 
@@ -88,32 +89,46 @@ class _Channel:
         self.images /= spread
         self.unit = float(largest * spread)
         self.step = step / self.unit
-        self.psf, self.spacing = psf, settings.relative_spacing(psf.ndim)
-        self.periodogram = Periodogram(
-            self.images, psf, settings.boundary == "periodic", self.spacing
-        )
-        self.cells = measure_cells(self.images, self.unmeasured, self.periodogram)
+        spacing, periodic = settings.relative_spacing(psf.ndim), settings.boundary == "periodic"
+        self.periodogram = Periodogram(self.images, psf, periodic, spacing)
+        self.view = view_of(self.images, self.unmeasured, psf, spacing, periodic, self.periodogram)
+        self.cells = measure_cells(self.view)
         self.means = self.centre + self.unit * self.cells.mean
+        self._raw = images
+
+    def _may_be_magnitudes(self, zero: float) -> bool:
+        """Noise that was clipped at zero leaves many more pixels there than Rician noise does."""
+        if self.lowest != zero:
+            return self.lowest > zero
+        lone = np.mean([np.mean((image == zero) & ~masked(image, zero)) for image in self._raw])
+        return bool(
+            lone < 0.01 + self.step**2 / (2 * np.quantile(self.cells.variance, 0.1) + 1e-30)
+        )
 
     def estimate_noise(self, offset: float | None) -> tuple[Noise, bool]:
         """The noise, and whether it is correlated."""
-        zero, unit = offset or 0.0, self.unit
-        magnitudes = (zero - self.centre) / unit if self.lowest >= zero else None
-        kind, variance, line = fit_cells(self.cells, magnitudes)
-        mean = np.mean(line.gain * (self.cells.mean - line.zero)) if line else variance
+        zero, unit, cells = offset or 0.0, self.unit, self.cells
+        magnitudes = (zero - self.centre) / unit if self._may_be_magnitudes(zero) else None
+        kind, variance, line = fit_cells(cells, magnitudes)
+        mean = variance
+        if line:
+            mean = float(np.average(line.gain * (cells.mean - line.zero), weights=cells.weight))
         # Counts of single photons are exact: only coarser steps add noise of their own.
         rounding = 0.0 if line and line.gain > self.step / 2 else self.step**2 / 12
         floor = max(rounding, _LEAST_NOISE**2)
         has_white_noise = mean > 1.5 * floor
-        band = correlated_level(
-            self.images, self.unmeasured, self.periodogram, self.psf, self.spacing, has_white_noise
-        )
-        if band > 2.2 * max(mean, floor):
-            return GaussianNoise(unit * math.sqrt(band)), True
+        band, flat_band = correlated_levels(self.view, has_white_noise)
+        correlated = bool(band > 2.2 * max(mean, floor))
         if line and has_white_noise:
             line = Line(unit * line.gain, self.centre + unit * line.zero, unit * line.doubt)
-            darkest = float(np.quantile(self.means, 0.01))
-            return _camera(line, darkest, self.lowest, offset), False
+            camera = _camera(line, float(np.quantile(self.means, 0.01)), self.lowest, offset)
+            if not correlated:
+                return camera, False
+            if flat_band is not None and flat_band < band / 4:  # it too rises with the signal
+                read_noise = max(camera.read_noise**2 * band / mean, unit**2 * flat_band) ** 0.5
+                return CameraNoise(camera.gain * band / mean, read_noise, camera.offset), True
+        if correlated:
+            return GaussianNoise(unit * math.sqrt(band)), True
         model = RicianNoise if kind == "rician" and variance > floor else GaussianNoise
         return model(unit * math.sqrt(max(variance, floor))), False
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..spectrum import laplacian_symbol
-from .traits import traits, uncertainty
+from .traits import most_softening, traits, uncertainty
 from .weight_kernels import HIDDEN
 
 STEPS = (2, 3, 3, 4)  # iterations between reweightings
@@ -56,6 +56,8 @@ def choose_levels(problem: Problem) -> Levels:
     channel = table["channel_out.weight"] @ np.append(hidden, summary) + table["channel_out.bias"]
     rest = np.exp(channel[HIDDEN + 4 :])
     stiffness, (rho_data, rho_sign, boldness), sides = rest[:2], rest[2:5], rest[5:]
+    softening = 0.25 * sides**2 / (1 + sides**2)
+    softening *= min(1, most_softening(spread) / (softening.sum() + 1e-12))
 
     def stage(row: np.ndarray) -> Stage:
         bias = (channel[: HIDDEN + 4] + row[:-2]).astype(np.float32)
@@ -78,6 +80,6 @@ def choose_levels(problem: Problem) -> Levels:
         np.array(stiffness, np.float32),
         rho_data,
         known.nonnegative * rho_sign / error.sum(),
-        0.25 * sides**2 / (1 + sides**2),
+        softening,
         boldness,
     )

@@ -29,6 +29,16 @@ def uncertainty(
     return error, error * passed * prior, share * passed
 
 
+def most_softening(powers: Sequence[np.ndarray]) -> float:
+    """The softening that would change the recovered scene by as much as its own uncertainty.
+
+    Any more would keep sharp, well measured edges out of the result.
+    """
+    error, recovered, _ = powers
+    symbol = laplacian_symbol((_GRID[error.ndim],) * error.ndim)
+    return float(np.sqrt(error.sum() / (np.sum(recovered * symbol**2) + 1e-30)))
+
+
 def traits(powers: Sequence[np.ndarray], calibration: Calibration) -> np.ndarray:
     """From the `uncertainty` and the calibration. Each is of order 1."""
     brightness, nonnegative = calibration.brightness, calibration.nonnegative

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from ..spectrum import Periodogram, fit_spectrum
+from ..spectrum import fit_spectrum
+from .view import View
 
 _SIDE = {1: 16, 2: 6, 3: 4}
 
@@ -24,6 +25,7 @@ def _cell_means(image: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class Cells:
     mean: np.ndarray  # of every cell
+    weight: np.ndarray  # of every cell in the periodogram, whose window fades at the borders
     signal: np.ndarray  # the mean of each cell that can be trusted to show the noise
     variance: np.ndarray  # and its noise variance
 
@@ -36,7 +38,8 @@ def _without(usable: np.ndarray, bad: np.ndarray) -> np.ndarray:
     return clear if np.count_nonzero(clear) > 0.1 * np.count_nonzero(good) else good
 
 
-def measure_cells(samples: np.ndarray, unmeasured: np.ndarray, periodogram: Periodogram) -> Cells:
+def measure_cells(view: View) -> Cells:
+    samples, unmeasured, periodogram = view.samples, view.unmeasured, view.periodogram
     # A first fit tells where noise outweighs signal.
     spectrum, variance = fit_spectrum(periodogram)
     signal = periodogram.passed * spectrum.power(periodogram.symbol)
@@ -62,4 +65,5 @@ def measure_cells(samples: np.ndarray, unmeasured: np.ndarray, periodogram: Peri
         usable = usable & ~flat if np.any(usable & ~flat) else usable
         trusted.append(_without(usable, _cell_means(missing) > 0) if missing.any() else usable)
     mean, keep = np.ravel(means).astype(float), np.ravel(trusted)
-    return Cells(mean, mean[keep], np.ravel(variances)[keep].astype(float))
+    weights = np.tile(weight.ravel(), len(samples))
+    return Cells(mean, weights, mean[keep], np.ravel(variances)[keep].astype(float))

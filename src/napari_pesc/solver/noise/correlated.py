@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..spectrum import Periodogram
+from .view import View
 
 _PATCH = {1: 128, 2: 32, 3: 16}
 _MOST_PATCHES = 16
 _LEAST_BAND = 0.015  # of all frequencies
+_OVER_THE_BOUND = 1.3  # what is measured here is a lower bound
 
 
 def _unexplained(periodogram: Periodogram) -> float:
@@ -72,23 +72,19 @@ def _grain(samples: np.ndarray, flat: np.ndarray, periodogram: Periodogram) -> f
     return 0.0
 
 
-def correlated_level(
-    samples: np.ndarray,
-    unmeasured: np.ndarray,
-    whole: Periodogram,
-    psf: np.ndarray,
-    spacing: Sequence[float],
-    has_white_noise: bool,
-) -> float:
-    """The variance of white noise as strong as this noise is in its band.
+def correlated_levels(view: View, has_white_noise: bool) -> tuple[float, float | None]:
+    """The variance of white noise as strong as this noise is in its band: overall, and where the
+    image is flattest, if it has such patches.
 
     Noise that was filtered as much as the scene is blurred cannot be told from grain in the scene.
     So grain counts as noise in an image that has no other, which no detector gives.
     """
-    levels, (flat, noise_free) = [_unexplained(whole)], _flattest(samples, unmeasured)
-    if len(flat):
-        periodogram = Periodogram(flat, psf, False, spacing)
-        levels.append(_unexplained(periodogram))
-        if not has_white_noise and not noise_free:
-            levels.append(_grain(samples, flat, periodogram) / 2)
-    return 1.3 * max(levels)  # each is a lower bound
+    overall = _unexplained(view.periodogram)
+    flat, noise_free = _flattest(view.samples, view.unmeasured)
+    if not len(flat):
+        return _OVER_THE_BOUND * overall, None
+    periodogram = Periodogram(flat, view.psf, False, view.spacing)
+    least = _unexplained(periodogram)
+    if not has_white_noise and not noise_free:
+        least = max(least, _grain(view.samples, flat, periodogram) / 2)
+    return _OVER_THE_BOUND * max(overall, least), _OVER_THE_BOUND * least
