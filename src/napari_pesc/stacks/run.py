@@ -11,6 +11,7 @@ from .blending import givers_of
 from .blocks import Report
 from .channels import calibrate_channels
 from .doubts import doubt
+from .memory import hold_to
 from .plan import Plan
 from .result import Result
 from .source import shape_of
@@ -21,6 +22,7 @@ class Run:
         self._start = time.perf_counter()
         self.plan = plan
         self.source = plan.request.source
+        hold_to(plan.limit, plan.peak_bytes)
         self.channels = calibrate_channels(plan)
         self.blocks = plan.tiling.blocks(plan.region)
 
