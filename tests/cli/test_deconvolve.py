@@ -126,6 +126,20 @@ def test_psf_auto_names_all_that_is_missing_and_takes_it(run):
     assert [entry.wavelength for entry in io.read("b.tif").optics] == [0.5, 0.6]
 
 
+@pytest.mark.parametrize("output", ["b.tif", "b.zarr"])
+@pytest.mark.parametrize("wavelengths", [(0.45, None, 0.65), (0.5, None, 0.5)])
+def test_psf_auto_copies_a_channel_without_a_wavelength(run, wavelengths, output):
+    optics = [pesc.psf.Optics(wavelength=w, **LENS) for w in wavelengths]
+    image = save("a.tif", "CYX", (3, 48, 48), step=0.13, optics=optics)
+    status, said = run(f"a.tif -o {output} --psf auto -q")
+    assert (status, "Channel 1 has no wavelength" in said) == (0, True)
+    kernels = [pesc.psf.from_optics(entry, (0.13, 0.13)) for entry in optics[::2]]
+    expected = pesc.deconvolve(image.data[::2], kernels, axes="CYX", **QUICK)
+    assert np.array_equal(restored(output)[::2], expected.image)
+    assert np.array_equal(restored(output)[1], image.data[1])
+    assert run("a.tif -o c.tif --psf auto --noise-sigma 1", "simulate")[0] == 0
+
+
 def test_a_measured_psf_is_cleaned_unless_declined(run):
     image = save("a.tif", shape=(64, 64))
     bead = 100 + 1e5 * np.pad(pesc.psf.gaussian((1.5, 1.5)), [(5, 12), (11, 6)])

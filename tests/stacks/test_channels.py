@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -25,6 +26,17 @@ def test_time_points_and_tiles_share_their_channels_calibration(blurring, scene)
     assert len(blurring) == 24
     assert {id(call[3]) for call in blurring} == set(map(id, result.calibrations))
     assert len(result.calibrations) == 2
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
+def test_a_kept_channel_is_copied_exactly(blurring, scene, wrap):
+    frame, psf = scene((40, 40))[1:]
+    series = (frame * np.array([[1, 50], [0.2, 40]])[..., None, None]).astype("f4")
+    result = pesc.deconvolve(wrap(series), ["keep", psf], axes="TCYX", tile=20)
+    alone = pesc.deconvolve(series[:, 1], psf, axes="TYX", tile=20)
+    np.testing.assert_array_equal(result.image[:, 0], series[:, 0])
+    np.testing.assert_allclose(result.image[:, 1], alone.image, rtol=1e-6)
+    assert result.noise == alone.noise
 
 
 def test_equal_frames_give_equal_results_whatever_lies_between(scene):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import warnings
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from .. import io, psf
 from .._errors import InputError, PescWarning
 from ..io import _axes
 from ..io.image import reordered
+from ..psf import _sets
+from ..stacks.kernels import KEEP
 from ._arguments import numbers
 from ._options import as_told, by_space, geometry_options, space_of, unit_for, voxel_size
 
@@ -149,29 +152,40 @@ def optics_text(optics: psf.Optics) -> str:
     return ", ".join(str(part) for part in parts if part) or "no optics"
 
 
+def _without_light(optics: list[psf.Optics]) -> list[int]:
+    """The channels with no wavelength among others that have one. No format marks brightfield."""
+    dark = [
+        channel
+        for channel, entry in enumerate(optics)
+        if not (entry.wavelength or entry.excitation)
+    ]
+    return dark if len(dark) < len(optics) else []
+
+
 def from_optics_for(image: io.Image, args: argparse.Namespace) -> Choice:
     space, optics = space_of(image), optics_of(image, args)
-    # A vertical section has no step along its missing axis, where the PSF is summed anyway.
-    model = "ZYX" if "Z" in space else "YX"
-    lateral = space[-1:].strip("Z") or "X"
-    spacing = voxel_size(image, "".join(a if a in space else lateral for a in model))
-    missing = ["the voxel size (--spacing)"] * (spacing is None) + _missing(optics, len(model))
-    if missing or spacing is None:
+    spacing, ndim, kept = voxel_size(image, space), 2 + ("Z" in space), _without_light(optics)
+    lit = {channel: entry for channel, entry in enumerate(optics) if channel not in kept}
+    if spacing is None or _missing(list(lit.values()), ndim):
+        missing = ["the voxel size (--spacing)"] * (spacing is None) + _missing(optics, ndim)
         hint = " MRI has no optics: see `napari-pesc psf`." if image.affine is not None else ""
         raise InputError(f"--psf auto lacks {'; '.join(missing)}. Give these, or --psf FILE.{hint}")
-    absent = tuple(axis for axis, letter in enumerate(model) if letter not in space)
-    made = {}
-    for entry in dict.fromkeys(optics):
-        made[entry] = psf.from_optics(entry, spacing, depth=args.depth or 0.0).sum(absent)
-    for doubt in psf.doubts(min(optics, key=lambda entry: entry.wavelength or 0), spacing):
-        warnings.warn(doubt, PescWarning, stacklevel=2)
-    kernels = [made[entry] for entry in optics] if len(made) > 1 else made[optics[0]]
-    origin = {"kind": "optics", "optics": optics, "depth": args.depth or 0.0}
-    notes = [
-        f"PSF{f' of channel {channel}' * (len(made) > 1)}: {optics_text(entry)}."
-        for channel, entry in enumerate(optics if len(made) > 1 else made)
-    ]
-    return replace(_choice(image, kernels, space, origin), notes=notes)
+    made = _sets.for_channels(list(lit.values()), spacing, space, depth=args.depth or 0.0)
+    origin = {"kind": "optics", "optics": optics, "depth": args.depth or 0.0, "kept": kept}
+    if len(made) == 1 and not kept:
+        notes = [f"PSF: {optics_text(optics[0])}."]
+        return replace(_choice(image, made[0], space, origin), notes=notes)
+    for channel in kept:
+        name = "".join(f" ({name})" for name in image.channel_names[channel : channel + 1] if name)
+        message = (
+            f"Channel {channel}{name} has no wavelength, as is usual for transmitted light, so it "
+            "is copied unchanged. If it is fluorescence, give --wavelength for each channel."
+        )
+        warnings.warn(message, PescWarning, stacklevel=2)
+    kernels = dict(zip(lit, cycle(made)))
+    listed = [kernels.get(channel, KEEP) for channel in range(len(optics))]
+    notes = [f"PSF of channel {channel}: {optics_text(entry)}." for channel, entry in lit.items()]
+    return replace(_choice(image, listed, space, origin), notes=notes)
 
 
 def read_psfs(args: argparse.Namespace) -> list[io.Image]:

@@ -108,7 +108,9 @@ def _kernels(image: io.Image, choice: _psf_choice.Choice) -> np.ndarray | list[n
     letters, old = choice.options["psf_axes"], choice.options.get("psf_spacing")
     space = "".join(letter for letter in image.axes if letter in "ZYX")
 
-    def fitted(kernel: np.ndarray) -> np.ndarray:
+    def fitted(kernel: np.ndarray | str) -> np.ndarray:
+        if isinstance(kernel, str):  # a channel that is kept gets no blur
+            return np.ones((1,) * len(space))
         if old:
             new = [choice.options["spacing"][image.axes.index(letter)] for letter in letters]
             kernel = psf.resample(kernel, old, new)

@@ -29,15 +29,16 @@ def for_channels(
     if absent and np.size(options.get("shape") or 0) == 2:
         options["shape"] = [*options["shape"], options["shape"][-1]]
     channels = channels[:1] if len(set(channels)) == 1 else channels
-    kernels = []
+    made = {}
     for number, optics in enumerate(channels):
         try:
-            kernels.append(from_optics(optics, steps, **options).sum(absent))
+            if optics not in made:
+                made[optics] = from_optics(optics, steps, **options).sum(absent)
         except InputError as error:
             raise InputError(f"Channel {number}: " * (len(channels) > 1) + str(error)) from None
     for doubt in doubts(min(channels, key=lambda optics: optics.wavelength or 0), steps):
         warnings.warn(doubt, PescWarning, stacklevel=2)
-    return kernels
+    return [made[optics] for optics in channels]
 
 
 def stacked(kernels: Sequence[np.ndarray]) -> np.ndarray:

@@ -49,7 +49,7 @@ def deconvolve(
         out of the fit and stay as they are.
     psf : array_like, shape ([Z,] [Y,] X), or a list of such arrays, or None
         The blur's kernel at any scale, with its centre at index ``n // 2``. A list of arrays
-        holds one for each channel. None denoises.
+        holds one for each channel, or "keep" for a channel to copy unchanged. None denoises.
     method : {"pesc", "pesc-2014", "ftl", "richardson-lucy"}
     cost : {"auto", "tv", "fv", "l1", "l2", "entropy"} or a cost object
     boundary : {"open", "periodic"}

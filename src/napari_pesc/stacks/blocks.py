@@ -88,7 +88,7 @@ def record_of(block: Block, iteration: int, state: Iterate) -> Record:
 
 
 def untouched(job: Job | None, block: Block, window: np.ndarray) -> np.ndarray:
-    """The input as a weighted patch. Alpha, which has no job, is cut and not faded, to be exact."""
+    """The input as a weighted patch. With no job it is cut and not faded, to be exact."""
     dtype = result_dtype(window.dtype)
     if job is not None:
         return weigh(block, window[within(block.patch, block.window)].astype(dtype))

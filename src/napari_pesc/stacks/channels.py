@@ -37,33 +37,37 @@ class Channels:
         return tuple(job.calibration for job in self.jobs.values())
 
     def job_for(self, block: Block) -> Job | None:
-        """None for the alpha of RGBA."""
+        """None for the alpha of RGBA, and for a channel that is kept."""
         return self.jobs.get(tuple(block.core[axis].start for axis in self.layout.channel_axes))
 
 
 def calibrate_channels(plan: Plan) -> Channels:
     request, given = plan.request, plan.request.options.calibrations
     layout = request.layout
-    if given is None or len(given) != len(_channel_indices(layout)):
+    if given is None or len(given) != len(_channel_indices(request, layout)):
         layout = _with_found_channels(request)
-    indices = _channel_indices(layout)
+    indices = _channel_indices(request, layout)
     if given is not None and len(given) != len(indices):
         raise InputError(
             f"There are {len(given)} calibrations for {len(indices)} channels. "
             "Give those of a run on an image with the same channels."
         )
     jobs = {}
-    for number, key in enumerate(indices):
-        at = dict(zip(layout.channel_axes, key, strict=True))
-        index = tuple(at.get(axis, 0) for axis in range(len(layout.shape)))
+    for number, index in enumerate(indices):
+        at = {axis: index[axis] for axis in layout.channel_axes}
         calibration = given[number] if given else _calibrated(plan, at, index)
         settings = replace(request.settings_at(index), workers=plan.threads)
-        jobs[key] = Job(layout, request.kernel_at(index), settings, calibration)
+        jobs[tuple(at.values())] = Job(layout, request.kernel_at(index), settings, calibration)
     return Channels(layout, jobs)
 
 
-def _channel_indices(layout: Layout) -> list[tuple[int, ...]]:
-    return list(product(*(range(layout.restored_length(axis)) for axis in layout.channel_axes)))
+def _channel_indices(request: Request, layout: Layout) -> list[tuple[int, ...]]:
+    """The first pixel of each channel that is restored."""
+    lengths = (
+        layout.restored_length(axis) if axis in layout.channel_axes else 1
+        for axis in range(len(layout.shape))
+    )
+    return [index for index in product(*map(range, lengths)) if not request.keeps(index)]
 
 
 def _calibrated(plan: Plan, at: dict[int, int], index: tuple[int, ...]) -> Calibration:

@@ -13,6 +13,8 @@ from .layout import Layout
 from .options import Options
 from .source import as_source, read, whole
 
+KEEP = "keep"  # in a list of PSFs: copy this channel unchanged
+
 _LEAST_NET_WEIGHT = 1e-3  # of the sum of magnitudes; below it the kernel is a derivative
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError
 from ..solver.problem import Settings
 from .doubts import doubt
-from .kernels import as_psf, is_list_of_psfs, kernel_for
+from .kernels import KEEP, as_psf, is_list_of_psfs, kernel_for
 from .layout import Layout, read_layout
 from .memory import cores
 from .options import Options, check_options
@@ -28,6 +28,7 @@ class Request:
     layout: Layout
     kernels: tuple[np.ndarray, ...]  # one for all channels, or one for each
     options: Options
+    kept: tuple[bool, ...]  # for each kernel, whether its channel is copied unchanged
 
     @property
     def dtype(self) -> np.dtype:
@@ -40,6 +41,9 @@ class Request:
     def kernel_at(self, index: tuple[int, ...]) -> np.ndarray:
         """The PSF as it is applied there: on `layout.frame_axes`, summing to 1."""
         return self._pick("psf", self.kernels, index)
+
+    def keeps(self, index: tuple[int, ...]) -> bool:
+        return self._pick("psf", self.kept, index)
 
     def settings_at(self, index: tuple[int, ...]) -> Settings:
         options, spacing = self.options, None
@@ -74,6 +78,8 @@ def make_request(image: Any, psf: Any, given: Mapping[str, Any]) -> Request:
     shape = tuple(int(n) for n in source.shape)
     listed = list(psf) if is_list_of_psfs(psf) else [psf]
     names = [f"PSF of channel {c}" for c in range(len(listed))] if len(listed) > 1 else ["PSF"]
+    kept = tuple(len(listed) > 1 and isinstance(p, str) and p == KEEP for p in listed)
+    listed = [None if keep else p for p, keep in zip(listed, kept, strict=True)]
     psfs = [None if p is None else as_psf(p, n) for p, n in zip(listed, names, strict=True)]
     shapes = [p.shape for p in psfs if p is not None]
     if len({len(s) for s in shapes}) > 1:
@@ -97,7 +103,7 @@ def make_request(image: Any, psf: Any, given: Mapping[str, Any]) -> Request:
             f"is. Give axes={layout.axes[:-1] + 'C'!r} to restore all four, or {layout.axes!r} "
             "to silence this."
         )
-    request = Request(source, layout, tuple(kernels), options)
+    request = Request(source, layout, tuple(kernels), options, kept)
     request.settings_at((0,) * len(shape))  # so that lists of the wrong length are refused now
     return request
 

@@ -176,6 +176,7 @@ def _identity(request: Request) -> dict[str, Any]:
         "package": __version__,
         "shape": request.layout.shape,
         "kernels": [checksum(kernel) for kernel in request.kernels],
+        "kept": request.kept,
         "options": {name: value for name, value in options.items() if name not in _LIMITS},
     }
     if not isinstance(request.options.cost, str):
