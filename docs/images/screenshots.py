@@ -33,10 +33,12 @@ def main():
     viewer = napari.Viewer()
     viewer.theme = "dark"
     viewer.window.resize(1366, 768)
-    viewer.open_sample("napari-pesc", "fluorescence")
+    viewer.open_sample("napari-pesc", "confocal")
+    viewer.layers[-1].interpolation2d = "cubic"
     dock, deconvolve = viewer.window.add_plugin_dock_widget("napari-pesc", "Deconvolve")
     settle()
     dock.parent().resizeDocks([dock], [380], Qt.Orientation.Horizontal)
+    settle(deconvolve.task)  # the kernels have loaded, so the time on show is the run's own
     deconvolve.run()
     settle(deconvolve.task, deconvolve.check)
     deconvolve.convergence.header.native.click()
@@ -44,9 +46,10 @@ def main():
 
     deconvolve.compare_button.native.click()
     _, compare = viewer.window.add_plugin_dock_widget("napari-pesc", "Compare")
-    compare.position.value = 420
+    compare.position.value = 400
     compare.tabs.setCurrentIndex(compare.pages.index(compare.spectrum))
     settle(compare.spectrum.task)
+    viewer.canvas.overlays.scale_bar.visible = True
     save(viewer, "curtain.png")
     viewer.close()
 

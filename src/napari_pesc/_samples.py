@@ -44,6 +44,16 @@ def fluorescence() -> list[LayerData]:
     return _layers("cell", _cell(np.array(spacing)), "widefield", kernel, camera, look)
 
 
+def confocal() -> list[LayerData]:
+    """Such a cell in a confocal microscope. Make PSF gives the same PSF from these optics."""
+    spacing = [0.2, 0.06, 0.06]
+    optics = {"na": 1.1, "wavelength": 0.52, "excitation": 0.488, "immersion_index": 1.333}
+    camera = {"photons": 1000, "gain": 2, "read_noise": 3, "offset": 100}
+    look = {"colormap": "magma", "gamma": 0.65, "scale": spacing, "units": "um"}
+    scene = _cell(np.array(spacing), (28, 192, 192))
+    return _layers("aster", scene, "confocal", {**optics, "spacing": spacing}, camera, look)
+
+
 def mri() -> list[LayerData]:
     """A head phantom from half of k-space under a Hamming window, with Rician noise."""
     kernel = {"resolution": 1.8, "window": "hamming", "spacing": [0.9, 0.9]}

@@ -21,6 +21,9 @@ contributions:
     - id: napari-pesc.sample_fluorescence
       title: Widefield fluorescence (3-D)
       python_name: napari_pesc._samples:fluorescence
+    - id: napari-pesc.sample_confocal
+      title: Confocal fluorescence (3-D)
+      python_name: napari_pesc._samples:confocal
     - id: napari-pesc.sample_mri
       title: MRI phantom (2-D)
       python_name: napari_pesc._samples:mri
@@ -43,6 +46,9 @@ contributions:
     - command: napari-pesc.sample_fluorescence
       key: fluorescence
       display_name: Widefield fluorescence (3-D)
+    - command: napari-pesc.sample_confocal
+      key: confocal
+      display_name: Confocal fluorescence (3-D)
     - command: napari-pesc.sample_mri
       key: mri
       display_name: MRI phantom (2-D)

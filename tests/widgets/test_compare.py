@@ -268,3 +268,40 @@ def test_the_profile_gives_widths_in_physical_units_in_the_theme(viewer, widget,
         viewer.theme = theme
         assert (compare.profile.plot.backgroundBrush().color().lightness() > 128) == light
         assert len(compare.profile.plot.panels[0].listDataItems()) == 4
+
+
+def test_both_sides_of_a_3d_curtain_show_in_the_light_theme(viewer, pair, widget):
+    viewer.theme = "light"
+    compare = widget()
+    compare.mode.value, viewer.dims.ndisplay = "Curtain", 3
+    viewer.reset_view()
+    assert red_share(viewer) == pytest.approx(0.5, abs=0.03)
+    compare.leave()
+    assert viewer.canvas.background_color_override is None
+
+
+@pytest.mark.parametrize(("top", "linked"), [(1.5, True), (10, False)])
+def test_a_much_brighter_result_starts_with_its_own_contrast(pair, widget, top, linked):
+    pair[1].contrast_limits = (0, top)
+    compare = widget()
+    compare.show_latest()
+    assert compare.linked.value is linked
+    assert compare.comparison.stand_ins[0].contrast_limits == [0, top if linked else 1]
+
+
+def test_saving_during_a_comparison_keeps_the_affine_and_the_record(viewer, widget, tmp_path):
+    import nibabel
+
+    affine = np.array([[0, -2, 0.2, 9], [3, 0, 0, -4], [0, 0.1, 4, 7], [0, 0, 0, 1]], "f4")
+    voxels = np.random.default_rng(0).normal(50, 5, (20, 24, 6)).astype("f4")
+    nibabel.save(nibabel.Nifti1Image(voxels, affine), tmp_path / f"{'long name ' * 5}.nii")
+    (source,) = viewer.open(next(tmp_path.iterdir()), plugin="napari-pesc")
+    result = viewer.add_layer(pesc.deconvolve_layer(source, np.ones((3, 3)), max_iterations=1))
+    compare = widget()
+    compare.show_latest()
+    selected = viewer.layers.selection.active
+    assert selected is not result
+    assert len(selected.name) < 30
+    selected.save(str(tmp_path / "saved.nii"), plugin="napari-pesc")
+    np.testing.assert_array_equal(nibabel.load(tmp_path / "saved.nii").affine, affine)
+    assert pesc.io.read(tmp_path / "saved.nii").provenance["iterations"] == 1

@@ -250,3 +250,13 @@ def test_a_large_result_is_offered_a_file_and_opens_lazily(
     widget.in_memory.native.click()
     wait(widget.task)
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+
+
+def test_a_decimal_comma_is_not_read_as_two_voxel_sizes(viewer, widget, simulate, run):
+    simulate()
+    widget.advanced.spacing.value = "1,5"
+    run()
+    assert "Write 1.5" in widget.status.message
+    assert len(viewer.layers) == 2
+    widget.advanced.spacing.value = "0.2x0.1"
+    assert widget.advanced.values()["spacing"] == (0.2, 0.1)

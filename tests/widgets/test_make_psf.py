@@ -175,3 +175,9 @@ def test_removing_the_image_during_the_work_is_safe(viewer, widget, wait):
     wait(widget.task)
     assert not viewer.layers
     assert not widget.status.failed
+
+
+def test_the_confocal_samples_optics_give_its_psf(viewer, add):
+    _, psf, _ = viewer.open_sample("napari-pesc", "confocal")
+    optics = OPTICS | {"na": "1.1", "excitation": "0.488"}
+    np.testing.assert_allclose(add("confocal", **optics).data, psf.data, atol=1e-7)

@@ -88,3 +88,17 @@ def test_the_preview_goes_when_it_is_no_longer_true(viewer, widget, simulate, se
     settled()
     viewer.window.remove_dock_widget("all")
     assert len(viewer.layers) == 3
+
+
+def test_sharp_peaks_are_not_clipped_by_the_sources_contrast(viewer, widget, settled):
+    spots = np.full((64, 64), 10.0)
+    spots[8::16, 8::16] = 1e4
+    psf = pesc.psf.gaussian(1.5)
+    image = viewer.add_image(pesc.simulate(spots, psf, bsnr=40, rng=0).image)
+    viewer.add_image(psf, name="PSF")
+    limits = list(image.contrast_limits)
+    widget.preview.enabled.value = True
+    assert settled().contrast_limits[1] > 1.5 * limits[1]
+    settled().contrast_limits = (0, 500)
+    widget.advanced.strength.value = 2
+    assert (settled().contrast_limits, image.contrast_limits) == ([0, 500], limits)

@@ -68,8 +68,15 @@ def test_mistakes_are_named(viewer, widget, run):
 
 
 def test_samples_open_and_preset_the_widget(viewer, widget):
-    for key in ("photo", "fluorescence", "mri"):
+    for key in ("photo", "fluorescence", "confocal", "mri"):
         viewer.layers.clear()
         truth, kernel, blurred = viewer.open_sample("napari-pesc", key)
         assert (widget.image.value, widget.psf.value) == (truth, kernel)
         assert viewer.layers.extent.world == pytest.approx(blurred.extent.world)
+
+
+def test_typed_axes_reach_deconvolve(viewer, widget, run, dock):
+    viewer.add_image(np.random.default_rng(0).random((9, 32, 32)))
+    widget.axes.value = "TYX"
+    run()
+    assert dock("Deconvolve").inputs.axes.value == "TYX"

@@ -52,3 +52,20 @@ def test_every_widget_fits_a_small_screen(viewer, dock, simulate, qtbot, theme):
         assert widget.native.minimumSizeHint().height() <= 300
         assert viewer.window.geometry()[2:] == (1366, 768)
         viewer.window.remove_dock_widget(widget.native)
+
+
+def test_deconvolve_leads_to_make_psf_in_a_tab_and_takes_its_psf(viewer, dock, wait, qtbot):
+    deconvolve = dock("Deconvolve")
+    assert "Open Sample" in deconvolve.inputs.note.value
+    image = viewer.add_image(np.ones((9, 32, 32)))
+    viewer.add_image(np.ones((16, 16)))
+    deconvolve.inputs.axes.value = "TYX"
+    deconvolve.inputs.make_psf.native.click()
+    make_psf, own = dock("Make PSF"), deconvolve.native.parent()
+    qtbot.waitUntil(lambda: own.parent().tabifiedDockWidgets(own) == [make_psf.native.parent()])
+    assert make_psf.form.image.value is image
+    make_psf.add()
+    wait(make_psf.task)
+    assert deconvolve.inputs.psf.value is viewer.layers[-1]
+    assert viewer.layers[-1].ndim == 2
+    assert not deconvolve.inputs.make_psf.visible

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._errors import InputError
 
-_SAMPLES = ("photo", "fluorescence", "mri")
+_SAMPLES = ("photo", "fluorescence", "confocal", "mri")
 _PANEL = 512  # the least width of each half of the picture, in pixels
 _PROBE = "from qtpy.QtWidgets import QApplication; QApplication([])"
 

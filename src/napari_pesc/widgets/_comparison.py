@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MODES = ("Curtain", "Side by side", "Blink")
 BLINK_KEY = "B"
+_LONGEST_NAME = 26  # two of them fit above the canvas of a small screen
 _LOOK = ("colormap", "contrast_limits", "gamma")
 
 View = tuple[Any, float, Any]  # the camera's centre, zoom and angles
@@ -35,6 +36,17 @@ def _view(viewer: ViewerModel) -> View:
 def _look(viewer: ViewerModel, view: View, zoom: float = 1.0) -> None:
     camera = viewer.scene.camera
     camera.center, camera.zoom, camera.angles = view[0], view[1] * zoom, view[2]
+
+
+def _short(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _metadata_for(layer: Image) -> dict[str, Any]:
+    """A stand-in is the selected layer, so it must save as its original does."""
+    carried = _layers.derived(layer, layer.name, layer.metadata)["metadata"]
+    return carried | {_layers.DISPLAY_ONLY: True}
 
 
 class Comparison:
@@ -152,8 +164,8 @@ class Comparison:
             layer.data,
             **_layers.geometry(layer),
             **{name: getattr(layer, name) for name in _LOOK},
-            name=f"{letter}: {layer.name}",
-            metadata={_layers.DISPLAY_ONLY: True},
+            name=f"{letter}: {_short(layer.name)}",
+            metadata=_metadata_for(layer),
             rgb=layer.rgb,
             multiscale=layer.multiscale,
             rendering=layer.rendering,
@@ -168,7 +180,9 @@ class Comparison:
         def follow(event: Any) -> None:
             if event.type != "data":
                 setattr(stand_in, event.type, getattr(layer, event.type))
-            elif self.curtain is None:
+                return
+            stand_in.metadata.update(layer.metadata)
+            if self.curtain is None:
                 stand_in.data = layer.data
             else:
                 self.curtain.redraw()

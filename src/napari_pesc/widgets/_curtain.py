@@ -53,12 +53,14 @@ class Curtain:
         box = self.line.bounding_box
         box.update({"line_color": _layers.MARKER, "line_thickness": 2, "points": False})
         box.visible = True
+        self._background: Any = viewer.canvas.background_color_override
         viewer.mouse_drag_callbacks.append(self._drag)
         viewer.dims.events.order.connect(self.redraw)
         viewer.dims.events.ndisplay.connect(self.redraw)
         self.redraw()
 
     def close(self) -> None:
+        self._viewer.canvas.background_color_override = self._background
         self._viewer.mouse_drag_callbacks.remove(self._drag)
         self._viewer.dims.events.order.disconnect(self.redraw)
         self._viewer.dims.events.ndisplay.disconnect(self.redraw)
@@ -90,6 +92,8 @@ class Curtain:
             stand_in.experimental_clipping_planes = []
             # Volumes overlap on the screen once they are turned, and neither may hide the other.
             stand_in.blending = "additive" if self._in_3d else "translucent_no_depth"
+        # Light that is added to a white canvas cannot be seen.
+        self._viewer.canvas.background_color_override = "black" if self._in_3d else self._background
         with self._holding_sliders():
             self.line.data = np.broadcast_to(np.uint8(0), self._line_shape())
             self.line.scale = self._line_geometry()["scale"]

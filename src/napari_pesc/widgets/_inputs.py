@@ -15,7 +15,7 @@ from . import _layers
 from ._events import is_alive
 from ._layer_box import LayerBox
 from ._options import Options
-from ._parts import Note, StatusLine, form
+from ._parts import Note, StatusLine, button, form, open_widget
 from ._psf_source import AUTO, PsfSource
 from ._task import Task
 
@@ -60,9 +60,11 @@ class Inputs:
             "Untick this to use the PSF exactly as it is.",
         )
         self.note = Note(name="reading")
-        self.form = form(
-            [form([self.image, self.psf, self.axes]), self.note, self.clean], labels=False
+        self.make_psf = button(
+            "make_psf", "Make a PSF…", "From your optics, or from beads.", self._make_psf
         )
+        boxes = form([self.image, self.psf, self.axes])
+        self.form = form([boxes, self.note, self.make_psf, self.clean], labels=False)
         self._quiet = StatusLine()  # a PSF that cannot be read is reported by the run
         self.task = Task(self._quiet)
         self._preset()
@@ -82,6 +84,12 @@ class Inputs:
             raise InputError("Choose a PSF. Make PSF builds one from your optics or from beads.")
         options = self._options.values() | {"axes": self.axes.value.strip() or None}
         return self.image.value, self._psf(), options | {"clean_psf": self.clean.value}
+
+    def _make_psf(self) -> None:
+        fields = open_widget(self._viewer, "Make PSF").form
+        if self.image.value in fields.image.choices:
+            fields.image.value, fields.axes.value = self.image.value, self.axes.value
+            fields.take_axes()
 
     def _psf(self) -> Any:
         return None if self.psf.value in (NONE, UNCHOSEN) else self.psf.value
@@ -173,11 +181,12 @@ class Inputs:
         except InputError as error:
             self.note.value = str(error)
         self.note.visible = bool(self.note.value)
+        self.make_psf.visible = self.image.value is not None and self.psf.value == UNCHOSEN
         self.changed.emit()
 
     def _reading(self) -> str:
         if self.image.value is None:
-            return ""
+            return "Open an image, or try File > Open Sample > PESC deconvolution."
         axes = self.axes.value.strip().upper()
         image = _layers.describe(self.image.value)
         if axes not in ("", image.axes):
@@ -194,9 +203,11 @@ class Inputs:
         if any(own) or "spacing" in values:
             given = values.get("spacing", own)
             notes.append(f"Voxel {_lengths(given if np.ndim(given) else [given])}.")
+        elif any(source.sizes):
+            notes.append(f"The voxel is taken to be the PSF's, {_lengths(source.sizes)}.")
         if "psf_spacing" in sizes:
             notes.append(f"The PSF is resampled from {_lengths(sizes['psf_spacing'])}.")
-        elif source.raw and any(own) != any(source.sizes) and "psf_spacing" not in values:
+        elif source.raw and any(own) and not any(source.sizes) and "psf_spacing" not in values:
             notes.append("The PSF is taken to have the image's voxel size.")
         guess = "The axes are a guess: check them."
         return " ".join(notes + [guess if n.startswith("The axes ") else n for n in image.assumed])

@@ -15,19 +15,24 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
     QApplication,
     QComboBox,
+    QDockWidget,
     QFileDialog,
     QFrame,
     QLabel,
+    QMainWindow,
     QScrollArea,
     QSizePolicy,
     QWidget,
 )
 
 from .._errors import InputError
-from ._events import when_laid_out
+from ._events import later, when_laid_out
 
-# Each has enough contrast on the dark theme and on the light one.
-WARNING_COLOUR, ERROR_COLOUR = "#c77c00", "#f0483e"
+# Tints behind the theme's own text: no coloured text is legible on both dark and light.
+_WARNING = "padding:3px;background:rgba(255,170,0,0.25)"
+_ERROR = "padding:3px;background:rgba(255,50,40,0.3)"
+_TEXT = "white-space:pre-wrap;background:transparent"  # or Qt tints the letters twice
+_OURS = "pesc_panel"
 
 
 class Note(Label):
@@ -87,13 +92,14 @@ class StatusLine(Note):
             self.error(f"A file could not be read or written: {error}")
 
     def _draw(self) -> None:
-        lines = [(self.message, f"color:{ERROR_COLOUR}" if self.failed else "")]
-        lines += [(f"⚠ {warning}", f"color:{WARNING_COLOUR}") for warning in self.warnings]
-        self.value = "".join(
-            f'<p style="margin:2px 0;white-space:pre-wrap;{style}">{html.escape(text)}</p>'
+        lines = [(self.message, _ERROR if self.failed else "")]
+        lines += [(f"⚠ {warning}", _WARNING) for warning in self.warnings]
+        rows = "".join(
+            f'<tr><td style="{style}"><span style="{_TEXT}">{html.escape(text)}</span></td></tr>'
             for text, style in lines
             if text
         )
+        self.value = rows and f'<table width="100%" cellspacing="2">{rows}</table>'
 
 
 def button(name: str, text: str, tooltip: str, action: Callable[[], Any]) -> PushButton:
@@ -175,6 +181,30 @@ class Panel(Container):
         self.native.layout().addWidget(self.scroll)
         # napari pads a dock below any widget that does not ask for the room itself.
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.native.setProperty(_OURS, True)
+        later(self, self._join_the_others).start()  # once napari has docked it
+
+    def _join_the_others(self) -> None:
+        """Become a tab beside our other docks: stacked, a small screen has room for none."""
+        dock = self.native.parent()
+        window = dock and dock.parent()
+        if not (isinstance(dock, QDockWidget) and isinstance(window, QMainWindow)):
+            return
+        for other in window.findChildren(QDockWidget):
+            ours = other is not dock and (held := other.widget()) and held.property(_OURS)
+            beside = window.dockWidgetArea(other) == window.dockWidgetArea(dock)
+            if ours and beside and other.isVisible() and not other.isFloating():
+                window.tabifyDockWidget(other, dock)
+                dock.raise_()
+                return
+
+
+def open_widget(viewer: Any, name: str) -> Any:
+    """Bring one of the plugin's widgets to the front, opening it if need be."""
+    dock, widget = viewer.window.add_plugin_dock_widget("napari-pesc", name)
+    dock.show()
+    dock.raise_()
+    return widget
 
 
 def _align_labels(rows: QWidget) -> None:

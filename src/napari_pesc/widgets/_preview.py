@@ -20,6 +20,7 @@ from ._inputs import Inputs
 from ._job import Job
 from ._layer_box import LayerBox
 from ._parts import StatusLine, row
+from ._result_layer import fit_contrast
 from ._task import Task
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ class Preview:
         self._calibrations: Any = None
         self._asked: tuple = ()
         self._region: Region = ()
+        self._limits: Any = None
         self._listening = ExitStack()
         self.timer = later(self.row, self.refresh, _SETTLE)
         self.enabled.changed.connect(self._switch)
@@ -219,6 +221,10 @@ class Preview:
             self.layer = Image(result.image, **job.keywords | place | own)
             _layers.add_quietly(self._viewer, self.layer)
             self.layer.bounding_box.update({"line_color": _layers.MARKER, "points": False})
+            self._limits = job.keywords["contrast_limits"]
+        assert self.layer is not None
+        source = _layers.sliceable(job.image.data)[region]
+        self._limits = fit_contrast(self.layer, source, job.keywords, self._limits)
         self.layer.bounding_box.visible = self.region.value == VISIBLE
         size = " × ".join(str(n) for n in shape_of(region) if n > 1)
         strength = result.settings["strength"]

@@ -58,16 +58,22 @@ class ResultLayer:
             metadata[_metadata.KEY]["isnr"] = self.run.isnr[max(self.run.isnr)]
         if self.layer is None:
             self.layer = Image(result.image, **self.job.keywords)
+            self.layer.metadata.update(metadata)
             RUNS.by_layer[self.layer] = self.run
         else:
+            self.layer.metadata.update(metadata)  # first, for those who listen to the data
             self.layer.data = result.image
-        self.layer.metadata.update(metadata)
-        if np.allclose(self.layer.contrast_limits, self._limits, 1e-6, 0):  # else the user's
-            self._limits = fit_contrast(self.layer, self.job.image.data, self.job.keywords)
+        job = self.job
+        self._limits = fit_contrast(self.layer, job.image.data, job.keywords, self._limits)
 
 
-def fit_contrast(layer: Image, source: Any, look: dict[str, Any]) -> tuple[float, float]:
-    """Give a result its source's limits, raised as far as its sharper peaks call for."""
+def fit_contrast(layer: Image, source: Any, look: dict[str, Any], last: Any) -> Any:
+    """Give a result its source's limits, raised as far as its sharper peaks call for.
+
+    Returns them, to be given as `last` next time: limits that differ from those are the user's.
+    """
+    if not np.allclose(layer.contrast_limits, last, 1e-6, 0):
+        return last
     low, high = look["contrast_limits"]
     if isinstance(layer.data, np.ndarray) and not layer.rgb and (after := _sample(layer.data)).size:
         before = _sample(source) if isinstance(source, np.ndarray) else np.empty(0)

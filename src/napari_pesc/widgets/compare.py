@@ -6,6 +6,7 @@ import weakref
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from magicgui.widgets import CheckBox, RadioButtons, Slider
 from qtpy.QtWidgets import QTabWidget
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import napari.viewer
 
 OFF = "Off"
+_MUCH_BRIGHTER = 3  # with one contrast, the source of such a result would be nearly black
 _NOTCHES = 1000  # of the curtain's slider
 
 
@@ -107,6 +109,9 @@ class Compare(Panel):
         """Draw the curtain between the latest result and its source."""
         self._preset()
         if self.mode.value == OFF:
+            if self.first.value is not None:
+                a, b = (np.ptp(box.value.contrast_limits) for box in (self.first, self.second))
+                self.linked.value = bool(b < _MUCH_BRIGHTER * a)
             self.mode.value = MODES[0]
 
     def leave(self) -> None:

@@ -17,7 +17,7 @@ from ._events import is_alive, later, when_hidden
 from ._inputs import Inputs
 from ._job import Job, Update
 from ._options import Options
-from ._parts import Fold, Panel, StatusLine, ask_path, button, copy_text, row
+from ._parts import Fold, Panel, StatusLine, ask_path, button, copy_text, open_widget, row
 from ._preview import Preview
 from ._result_layer import ResultLayer, closing_line
 from ._runs import RUNS
@@ -250,9 +250,4 @@ class Deconvolve(Panel):
             self.save_settings(path)
 
     def _compare(self) -> None:
-        dock, compare = self._viewer.window.add_plugin_dock_widget(
-            "napari-pesc", "Compare", tabify=True
-        )
-        dock.show()
-        dock.raise_()
-        compare.show_latest()
+        open_widget(self._viewer, "Compare").show_latest()

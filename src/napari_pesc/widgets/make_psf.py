@@ -37,9 +37,9 @@ class MakePsf(Panel):
         self.add_button = PushButton(text="Add PSF layer")
         shown = [self.views, self.channel, self.widths, self.add_button, self.status]
         super().__init__([self.form.column, *shown])
-        self.scroll.setMinimumHeight(220)  # or a dock above it takes all the room
         self.task = Task(self.status)
         self._soon = later(self, self.preview, 250)
+        self._reveal = later(self, partial(self.scroll.ensureWidgetVisible, self.status.native), 50)
         self.form.changed.connect(self._edited)
         self.channel.changed.connect(self._draw)
         self.add_button.changed.connect(self.add)
@@ -65,6 +65,7 @@ class MakePsf(Panel):
         """Work the PSF out and add it as a layer."""
         self.form.take_axes()
         self._start(adding=True)
+        self._reveal.start()
 
     def _start(self, adding: bool) -> None:
         self._soon.stop()
@@ -124,3 +125,4 @@ class MakePsf(Panel):
         layer = _psf_layers.add_psf(self._viewer, made, self.form.layer, self.form.reading, spacing)
         each = ", with a PSF for each channel" if len(made.kernels) > 1 else ""
         self.status.say(f"Added {layer.name}{each}. {self.status.message}".strip())
+        self._reveal.start()

@@ -78,7 +78,6 @@ class Simulate(Panel):
         self.run_button, self.status = PushButton(text="Simulate"), StatusLine()
         rows = [self.image, self.axes, self.psf, self.noise, *self.levels.values()]
         super().__init__([form([*rows, self.boundary, self.seed]), self.run_button, self.status])
-        self.scroll.setMinimumHeight(220)  # or a dock above it takes all the room
         self.task = Task(self.status)
 
         self.noise.changed.connect(self._show_levels)
