@@ -45,8 +45,8 @@ def _number(label: str, word: str) -> float:
 
 def one_number(edit: LineEdit, needed: bool = False) -> Any:
     """The number in a field, or None if it is empty and not `needed`."""
-    values = parse(edit.label, edit.value)
-    if len(values) > 1 or (needed and not values):
+    values = parse(edit.label, edit.value.replace(",", " "))
+    if len(values) > 1 or "," in edit.value or (needed and not values):
         raise InputError(f"{edit.label} needs one number, with a point for decimals.")
     return values[0] if values else None
 
