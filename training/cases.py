@@ -112,7 +112,8 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
         makers += [scenes.cytoskeleton] * (len(shape) == 2)
         scene = makers[rng.integers(len(makers))](rng, shape)
     if kind == "fluorescence":
-        scene = scene + scene.max() * log_uniform(rng, 2e-4, 0.01 if rng.random() < 0.75 else 0.3)
+        least, most = [(1e-6, 2e-4), (2e-4, 0.01), (2e-4, 0.3)][rng.choice(3, p=[0.12, 0.65, 0.23])]
+        scene = scene + scene.max() * log_uniform(rng, least, most)
     return scene
 
 
@@ -140,7 +141,7 @@ def make_case(seed: int, shape: Shape, folder: Path | None = None, wrong: float 
     truth, blurred = scene[inner], signal.fftconvolve(padded, psf, "valid")[inner].clip(0)
     if kind == "fluorescence" and rng.random() < 0.9:
         scale = log_uniform(rng, 15, 15000) / blurred.max()
-        noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4))
+        noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4) if rng.random() < 0.85 else 0.02)
         observed = rng.poisson(scale * blurred) + rng.normal(0, noise.read_noise, shape)
         return Case(kind, scale * truth, observed, told, psf, noise, steep)
     bsnr = rng.uniform(18, 56) if kind == "photo" else rng.uniform(12, 42)

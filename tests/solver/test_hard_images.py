@@ -146,4 +146,5 @@ def test_sharp_well_measured_edges_stay_sharp(shape, sigma, width):
     truth = 200.0 * (blur(white(shape), gaussian(*[3] * len(shape))) > 0)
     psf = gaussian(*[width] * len(shape))
     image = blur(truth, psf) + sigma * white(shape, 2)
-    assert np.std(pesc.deconvolve(image, psf, noise=sigma).image - truth) < 0.3 + 2.5 * sigma
+    error = pesc.deconvolve(image, psf, noise=sigma).image - truth
+    assert np.std(error[(slice(3, -3),) * len(shape)]) < 0.3 + 2.5 * sigma

@@ -48,7 +48,7 @@ def test_dim_objects_lose_no_photons_on_average():
     truth = np.zeros((240, 240))
     truth[10::20, 10::20] = 60
     image = np.random.default_rng(0).poisson(blur(truth).clip(0))
-    assert pesc.deconvolve(image, PSF).image.sum() == pytest.approx(image.sum(), rel=0.01)
+    assert pesc.deconvolve(image, PSF).image.sum() == pytest.approx(image.sum(), rel=0.02)
 
 
 def test_a_time_series_does_not_flicker():

@@ -11,45 +11,14 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import PescWarning
-from .noise import CameraNoise, GaussianNoise, Noise, RicianNoise, defects
-from .noise.cells import measure_cells
-from .noise.correlated import correlated_levels
-from .noise.estimate import Line, fit_cells, quantisation_step
-from .noise.mask import mask_value, masked
-from .noise.view import view_of
+from .noise import CameraNoise, GaussianNoise
+from .noise.channel import Channel
+from .noise.choice import choose_noise
 from .problem import Calibration, Settings
-from .spectrum import Periodogram, Spectrum, fit_spectrum, mismatch
+from .spectrum import Spectrum, fit_spectrum, mismatch
 
-_LEAST_NOISE = 1e-3  # of the image's standard deviation: no PSF is known well enough for more
-_LEAST_GIVEN_NOISE = 1e-5  # likewise, for float32
+_LEAST_GIVEN_NOISE = 1e-5  # of the image's standard deviation: float32 holds no more
 _DARKEST_PHOTONS = 0.15  # a pixel that saw no photon is not exact
-
-
-def _without_spikes(sample: np.ndarray, psf: np.ndarray, step: float) -> tuple[np.ndarray, ...]:
-    """The sample with its holes and spikes filled, and where each of those were."""
-    image = sample.astype(float)
-    missing = ~np.isfinite(image)
-    defects.fill(image, missing)
-    rough = np.abs(np.diff(image))
-    rough = rough.ravel()[:: rough.size // 20_000 * 2 + 1]
-    sigma = max(np.quantile(rough, 0.95) / 2.8 if rough.size else 0, step, 1e-7 * np.ptp(image))
-    hot = defects.spikes(image, psf, (0.0, 0.0, sigma**2))
-    defects.fill(image, hot)
-    return image, missing, hot
-
-
-def _camera(line: Line, darkest: float, lowest: float, offset: float | None) -> CameraNoise:
-    """The variance tells only offset - read_noise^2 / gain, so an offset not given is a guess.
-
-    It errs low, since a floor that is too high would clip the scene.
-    """
-    if offset is None:
-        offset = min(darkest, line.zero - line.doubt + 2 * line.gain)
-        if lowest >= 0 and offset < 2 * line.doubt + 3 * line.gain:
-            offset = 0.0
-    if line.zero > offset + 2 * line.doubt + 0.3 * line.gain:
-        offset = line.zero
-    return CameraNoise(line.gain, math.sqrt(line.gain * max(offset - line.zero, 0)), offset)
 
 
 def _goes_below(images: np.ndarray, means: np.ndarray, sigma: float) -> bool:
@@ -62,78 +31,7 @@ def _goes_below(images: np.ndarray, means: np.ndarray, sigma: float) -> bool:
     return bool(means.mean() < 0.2 * means.std() or np.quantile(means, 0.05) < -sigma)
 
 
-class _Channel:
-    """The samples, cleaned, about their mean and in units of their standard deviation."""
-
-    def __init__(self, samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) -> None:
-        step = quantisation_step(samples)
-        images, missing, hot = zip(*(_without_spikes(s, psf, step) for s in samples), strict=True)
-        self.hot, self.unmeasured = float(np.mean(hot)), np.array(missing) | hot
-        self.saturation, self.mask = defects.saturation_level(images), mask_value(images, psf)
-        self.saturated = 0.0
-        for image, unmeasured in zip(images, self.unmeasured, strict=True):
-            if self.saturation is not None:
-                unmeasured |= (clipped := image == self.saturation)
-                self.saturated += np.mean(clipped) / len(images)
-            if self.mask is not None:
-                unmeasured |= (outside := masked(image, self.mask))
-                defects.fill(image, outside)
-        self.lowest = float(min(image.min() for image in images))
-        self.centre = float(np.mean([image.mean() for image in images]))
-        largest = max(self.centre - self.lowest, *(image.max() - self.centre for image in images))
-        self.constant = largest <= 1e-12 * abs(self.centre)
-        if self.constant:
-            return
-        self.images = np.array([(image - self.centre) / largest for image in images], np.float32)
-        spread = math.sqrt(np.mean(np.square(self.images), dtype=float))
-        self.images /= spread
-        self.unit = float(largest * spread)
-        self.step = step / self.unit
-        spacing, periodic = settings.relative_spacing(psf.ndim), settings.boundary == "periodic"
-        self.periodogram = Periodogram(self.images, psf, periodic, spacing)
-        self.view = view_of(self.images, self.unmeasured, psf, spacing, periodic, self.periodogram)
-        self.cells = measure_cells(self.view)
-        self.means = self.centre + self.unit * self.cells.mean
-        self._raw = images
-
-    def _may_be_magnitudes(self, zero: float) -> bool:
-        """Noise that was clipped at zero leaves many more pixels there than Rician noise does."""
-        if self.lowest != zero:
-            return self.lowest > zero
-        lone = np.mean([np.mean((image == zero) & ~masked(image, zero)) for image in self._raw])
-        return bool(
-            lone < 0.01 + self.step**2 / (2 * np.quantile(self.cells.variance, 0.1) + 1e-30)
-        )
-
-    def estimate_noise(self, offset: float | None) -> tuple[Noise, bool]:
-        """The noise, and whether it is correlated."""
-        zero, unit, cells = offset or 0.0, self.unit, self.cells
-        magnitudes = (zero - self.centre) / unit if self._may_be_magnitudes(zero) else None
-        kind, variance, line = fit_cells(cells, magnitudes)
-        mean = variance
-        if line:
-            mean = float(np.average(line.gain * (cells.mean - line.zero), weights=cells.weight))
-        # Counts of single photons are exact: only coarser steps add noise of their own.
-        rounding = 0.0 if line and line.gain > self.step / 2 else self.step**2 / 12
-        floor = max(rounding, _LEAST_NOISE**2)
-        has_white_noise = mean > 1.5 * floor
-        band, flat_band = correlated_levels(self.view, has_white_noise)
-        correlated = bool(band > 2.2 * max(mean, floor))
-        if line and has_white_noise:
-            line = Line(unit * line.gain, self.centre + unit * line.zero, unit * line.doubt)
-            camera = _camera(line, float(np.quantile(self.means, 0.01)), self.lowest, offset)
-            if not correlated:
-                return camera, False
-            if flat_band is not None and flat_band < band / 4:  # it too rises with the signal
-                read_noise = max(camera.read_noise**2 * band / mean, unit**2 * flat_band) ** 0.5
-                return CameraNoise(camera.gain * band / mean, read_noise, camera.offset), True
-        if correlated:
-            return GaussianNoise(unit * math.sqrt(band)), True
-        model = RicianNoise if kind == "rician" and variance > floor else GaussianNoise
-        return model(unit * math.sqrt(max(variance, floor))), False
-
-
-def _warn_of_defects(channel: _Channel) -> None:
+def _warn_of_defects(channel: Channel) -> None:
     messages = []
     if channel.saturation is not None:
         messages.append(
@@ -152,7 +50,9 @@ def _warn_of_defects(channel: _Channel) -> None:
 
 def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) -> Calibration:
     """Everything but the cost and its level."""
-    channel, noise, offset = _Channel(samples, psf, settings), settings.noise, settings.offset
+    spacing, periodic = settings.relative_spacing(psf.ndim), settings.boundary == "periodic"
+    channel = Channel(samples, psf, spacing, periodic)
+    noise, offset = settings.noise, settings.offset
     if channel.constant:
         sigma = 1e-3 * abs(channel.centre) or 1.0
         noise, flat = noise or GaussianNoise(sigma), Spectrum(1.0, 1.0)
@@ -162,7 +62,7 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
     _warn_of_defects(channel)
     correlated = False
     if noise is None:
-        noise, correlated = channel.estimate_noise(offset)
+        noise, correlated = choose_noise(channel, offset)
 
     least = (_LEAST_GIVEN_NOISE * channel.unit) ** 2
     if isinstance(noise, CameraNoise):
@@ -182,7 +82,7 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
     offset = offset or 0.0
     if nonnegative is None:
         zero = np.float32((offset - channel.centre) / channel.unit)
-        dark = math.sqrt(max(least, noise.variance(np.array(offset)))) / channel.unit
+        dark = math.sqrt(max(least, float(noise.variance(np.array(offset))))) / channel.unit
         nonnegative = not _goes_below(channel.images - zero, channel.cells.mean - zero, dark)
 
     variance = (sigma / channel.unit) ** 2

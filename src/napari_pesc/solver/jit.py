@@ -16,7 +16,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Without reference counting a kernel cannot allocate, and threads share no counter.
     """
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
+    options: Any = {"nogil": True, "fastmath": True, "error_model": "numpy", "_nrt": False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # nowhere to write the cache

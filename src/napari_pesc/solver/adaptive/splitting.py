@@ -159,7 +159,7 @@ class Splitting:
         grid.forward(lambda *planes: step.reflect_pixels(*reflection, *planes))
         grid.in_frequency(lambda *span: step.solve(*system, *span))
         grid.backward(take)
-        self._advance_bands(relaxation, relaxation)
+        self._advance_bands(RELAXATION, RELAXATION)
         misfit, moved, distance, cost = self._sums.sum(0).tolist()
         change = (moved / (distance + 0.01 * self.observed.size)) ** 0.5
         return misfit / self.measured, cost / self.grid.size, change

@@ -36,8 +36,8 @@ def _unexplained(periodogram: Periodogram) -> float:
 
 def _patches(samples: np.ndarray) -> np.ndarray:
     side, ndim = _PATCH[samples.ndim - 1], samples.ndim - 1
-    sides = np.minimum(samples.shape[1:], side)
-    windows = np.lib.stride_tricks.sliding_window_view(samples, sides, range(1, ndim + 1))
+    sides = tuple(min(size, side) for size in samples.shape[1:])
+    windows = np.lib.stride_tricks.sliding_window_view(samples, sides, tuple(range(1, ndim + 1)))
     return windows[(slice(None), *(slice(None, None, n) for n in sides))].reshape(-1, *sides)
 
 
@@ -51,10 +51,10 @@ def _flattest(samples: np.ndarray, unmeasured: np.ndarray) -> tuple[np.ndarray, 
     order = np.argsort(np.where(measured & ~blank, np.einsum("ij,ij->i", steps, steps), np.inf))
     flat = patches[order[: min(usable // 4, _MOST_PATCHES) if usable >= 8 else 0]]
     axes = tuple(range(1, flat.ndim))
-    for position in np.ix_([0], *(np.linspace(-1, 1, n) for n in flat.shape[1:]))[1:]:
+    for position in np.ix_(*(np.linspace(-1, 1, n) for n in flat.shape[1:])):
         slope = np.mean(flat * position, axes, keepdims=True) / np.mean(position**2)
         flat = flat - slope * position * (position.size > 1)
-    return flat, np.count_nonzero(blank) > 0.1 * usable
+    return flat, bool(np.count_nonzero(blank) > 0.1 * usable)
 
 
 def _grain(samples: np.ndarray, flat: np.ndarray, periodogram: Periodogram) -> float:

@@ -36,7 +36,7 @@ def _noisy(samples: Sequence[np.ndarray], top: float) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         turns = np.diff(rows, 3)
         agreement = turns[..., 1:] * turns[..., :-1]
-    return np.count_nonzero(agreement < 0) > 1.5 * np.count_nonzero(agreement > 0)
+    return bool(np.count_nonzero(agreement < 0) > 1.5 * np.count_nonzero(agreement > 0))
 
 
 @kernel

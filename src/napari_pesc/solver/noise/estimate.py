@@ -1,4 +1,4 @@
-"""Choose between the noise models, and fit the one chosen."""
+"""Fit each noise model to the cells, and say which fits best."""
 
 from __future__ import annotations
 

@@ -41,9 +41,8 @@ def _is_cut(image: np.ndarray, value: float, psf: np.ndarray) -> bool:
             *line, at = np.nonzero(start)
             beyond = np.abs([lines[(*line, at + 2 + k)] - value for k in range(_DEPTH)])
             edges += len(at)
-            jumps += np.count_nonzero(
-                (beyond.min(0) > 0.6 * beyond.max(0)) & (np.ptp(beyond, 0) > 0)
-            )
+            level = (beyond.min(0) > 0.6 * beyond.max(0)) & (np.ptp(beyond, 0) > 0)
+            jumps += int(level.sum())
     return jumps >= 10 and jumps > 0.15 * edges
 
 
