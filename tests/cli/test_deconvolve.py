@@ -291,6 +291,16 @@ def test_inputs_are_never_overwritten(run, tmp_path, line):
 
 
 @pytest.mark.parametrize("extra", ["", "--memory 1GB"])
+def test_a_warning_names_its_series(run, extra):
+    whole = save("whole.tif")
+    holed = replace(whole, data=np.where(np.eye(*whole.shape), np.nan, whole.data))
+    io.write("a.tif", [whole, holed])
+    said = run(f"a.tif -o b.tif --sigma 1 -q {extra}")[1]
+    (line,) = (line for line in said.splitlines() if "NaN" in line)
+    assert line.startswith("a.tif (series 1")
+
+
+@pytest.mark.parametrize("extra", ["", "--memory 1GB"])
 def test_every_series_is_restored(run, tmp_path, extra):
     first = save("a.tif", step=0.1)
     io.write("a.tif", [first, replace(first, data=scene((20, 20)), spacing=(2, 2))], overwrite=True)

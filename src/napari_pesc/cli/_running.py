@@ -23,6 +23,7 @@ from ..diagnostics._residual import Fit
 from ..io import _kinds, streaming
 from ..io.reading import loaded
 from ..stacks.memory import available_memory
+from ._report import plain_warnings
 
 Advance = Callable[[float], object]  # takes the share that is done
 Tell = Callable[[str], object]
@@ -39,6 +40,7 @@ class Work:
     kernels: Any
     options: dict[str, Any]
     notes: dict[str, Any]  # added to the provenance
+    name: str  # of its file and series, for warnings
     tell: Tell
 
     def provenance(self, result: stacks.Result) -> dict[str, Any]:
@@ -135,7 +137,10 @@ def produce(works: list[Work], output: Path, args: argparse.Namespace, advance: 
     share = partial(part_of, advance, count=len(works))
     streaming.check_room(output, 4 * sum(work.image.data.size for work in works))
     if not _should_stream(works, output, args):
-        results = [_in_memory(work, share(number)) for number, work in enumerate(works)]
+        results = []
+        for number, work in enumerate(works):
+            with plain_warnings(f"{work.name}: "):
+                results.append(_in_memory(work, share(number)))
         io.write(output, results, overwrite=args.overwrite)
     elif len(works) == 1:
         _streamed(works[0], output, args.overwrite, advance)
@@ -144,7 +149,8 @@ def produce(works: list[Work], output: Path, args: argparse.Namespace, advance: 
         for number, work in enumerate(works):
             part = folder / f"{work.notes['fingerprint']}-{number}{_kinds.suffix_of(output)}"
             if not part.exists():
-                _streamed(work, part, False, share(number))
+                with plain_warnings(f"{work.name}: "):
+                    _streamed(work, part, False, share(number))
             parts.append(io.read(part, lazy=True))
         io.write(output, parts, overwrite=args.overwrite)
         shutil.rmtree(folder)

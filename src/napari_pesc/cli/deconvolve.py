@@ -102,9 +102,8 @@ class _Batch:
             choice = replace(choice, options=kept | choice.options)
         return choice
 
-    def work(
-        self, image: io.Image, source: dict[str, Any], mark: str, tell: _running.Tell
-    ) -> _running.Work:
+    def work(self, image: io.Image, source: dict[str, Any], mark: str, name: str) -> _running.Work:
+        tell = self.teller(name)
         if self.saved and not self.args.axes:
             image = _options.with_saved_axes(image, self.saved.options.get("axes"))
         image = _options.as_told(image, self.args)
@@ -122,7 +121,7 @@ class _Batch:
             "assumed": image.assumed,
             "fingerprint": mark,
         }
-        return _running.Work(image, choice.kernels, choice.options | self.given, notes, tell)
+        return _running.Work(image, choice.kernels, choice.options | self.given, notes, name, tell)
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
@@ -163,10 +162,10 @@ class _Batch:
                     self.tally["skipped"] += 1
                     continue
                 source = {"name": path.resolve().name, "digest": digest}
-                works = [
-                    self.work(images[n], source | {"series": n}, mark, self.teller(names[n]))
-                    for n in series
-                ]
+                works = []
+                for n in series:
+                    with plain_warnings(f"{names[n]}: "):
+                        works.append(self.work(images[n], source | {"series": n}, mark, names[n]))
                 _running.produce(works, target, args, _running.part_of(advance, done, len(parts)))
                 self.teller(name)(f"Wrote {target}")
                 self.tally["written"] += 1
