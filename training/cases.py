@@ -108,7 +108,7 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
     if scene is None and kind == "mri":
         return scenes.tissue(rng, shape)
     if scene is None:
-        makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
+        makers = [scenes.puncta, scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
         makers += [scenes.cytoskeleton] * (len(shape) == 2)
         scene = makers[rng.integers(len(makers))](rng, shape)
     if kind == "fluorescence":

@@ -15,6 +15,7 @@ import torch
 from batches import Source, draw, make_source
 from export import export
 from scenes import Rng
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from unrolled import Unrolled
 
 from napari_pesc.solver.adaptive.levels import fitted
@@ -45,6 +46,8 @@ def train(model: Unrolled, sources: list[Source], steps: int, size: int, rate: f
     rng = np.random.default_rng(0)
     held_out, sources = batch(rng, sources[:HELD_OUT]), sources[HELD_OUT:]
     optimiser = torch.optim.Adam(model.parameters(), rate, betas=(0.9, 0.98))
+    # The gradients are noisy, so the result is a running mean of the iterates.
+    mean = AveragedModel(model, multi_avg_fn=get_ema_multi_avg_fn(1 - 6 / max(steps, 6)))
     typical = float("inf")
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = rate * min((step + 1) / 15, 1, 1.51 - 1.5 * step / steps)
@@ -56,13 +59,13 @@ def train(model: Unrolled, sources: list[Source], steps: int, size: int, rate: f
         norm = float(torch.nn.utils.clip_grad_norm_(model.parameters(), 1.5 * typical))
         if np.isfinite(norm):
             optimiser.step()
+            mean.update_parameters(model)
             typical = norm if step == 0 else 0.95 * typical + 0.05 * min(norm, 2 * typical)
         if (step + 1) % 250 == 0:
             with torch.no_grad():
-                print(
-                    f"step {step + 1}: {loss(model, held_out, [10, 50]):.2f} dB held out",
-                    flush=True,
-                )
+                error = loss(mean.module, held_out, [10, 50])
+            print(f"step {step + 1}: {error:.2f} dB held out", flush=True)
+    model.load_state_dict(mean.module.state_dict())
 
 
 def main() -> None:
@@ -80,7 +83,7 @@ def main() -> None:
     if not arguments.afresh:
         model.load_state_dict({k: torch.tensor(v) for k, v in fitted(arguments.ndim).items()})
     sources = [make_source(seed, arguments.ndim, arguments.real) for seed in range(cases)]
-    train(model, sources, arguments.steps or steps, size, 6e-3)
+    train(model, sources, arguments.steps or steps, size, 4e-3)
     export(model)
 
 

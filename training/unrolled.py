@@ -10,7 +10,7 @@ from operators import differences, differences_transposed, smooth, to_edges
 from torch import Tensor, nn
 
 STEPS = (2, 3, 3, 4)
-HIDDEN, TRAITS, FEATURES = 16, 12, 8
+HIDDEN, TRAITS, FEATURES = 16, 13, 8
 RELAXATION = 1.8
 
 

@@ -15,7 +15,7 @@ from .noise import CameraNoise, GaussianNoise
 from .noise.channel import Channel
 from .noise.choice import choose_noise
 from .problem import Calibration, Settings
-from .spectrum import Spectrum, fit_spectrum, mismatch
+from .spectrum import Spectrum, fit_spectrum, mismatch, sparseness
 
 _LEAST_GIVEN_NOISE = 1e-5  # of the image's standard deviation: float32 holds no more
 _DARKEST_PHOTONS = 0.15  # a pixel that saw no photon is not exact
@@ -100,6 +100,7 @@ def measure(samples: Sequence[np.ndarray], psf: np.ndarray, settings: Settings) 
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
         mismatch=mismatch(channel.periodogram, spectrum, variance),
+        sparseness=sparseness(channel.periodogram),
         correlated=correlated,
         mask=channel.mask,
     )

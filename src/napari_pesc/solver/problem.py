@@ -53,6 +53,7 @@ class Calibration:
     unevenness: float = 1.0  # of the noise: its mean variance times its mean precision
     least_variance: float = 1.0  # that any pixel is credited with, in units of sigma^2
     mismatch: float = 0.0  # the evidence in the spectrum that the PSF is too wide
+    sparseness: float = 1.0  # how few and bright the details are
     correlated: bool = False  # the noise is not white, and `noise` is its level where it is high
     mask: float | None = None  # regions of this value were blanked afterwards, and stay as they are
 

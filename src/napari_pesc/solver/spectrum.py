@@ -154,3 +154,15 @@ def mismatch(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> f
     count, _, passed, symbol, power = periodogram.bins
     excess = np.log(power / (passed * spectrum.power(symbol) + variance)) - 2.5 / np.sqrt(count)
     return float((count * (passed < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))
+
+
+def sparseness(periodogram: Periodogram) -> float:
+    """The kurtosis of the fine detail over that of noise: 1 for a texture, 30 for a few spots."""
+    band = periodogram.symbol * np.exp(-1.2 * periodogram.symbol)
+    detail = fft.irfftn(periodogram.transform * band, periodogram.shape, periodogram.axes)
+
+    def kurtosis(values: np.ndarray) -> float:
+        squares = np.square(values).ravel()
+        return float(np.mean(np.square(squares)) / (np.mean(squares, dtype=float) ** 2 + 1e-60))
+
+    return max(kurtosis(detail) / kurtosis(periodogram.window) / 3, 1.0)

@@ -59,5 +59,6 @@ def traits(powers: Sequence[np.ndarray], calibration: Calibration) -> np.ndarray
         np.log(calibration.unevenness),
         0 if nonnegative else 1,
         np.log1p(100 * calibration.mismatch),
+        np.log(calibration.sparseness) - 1,
     ]
     return np.clip(values, -4, 4)
