@@ -175,3 +175,11 @@ def test_psf_auto(data, restore, name, lens, emission):
     assert {(entry["modality"], entry["na"], entry["immersion_index"]) for entry in used} == {lens}
     assert [entry["wavelength"] for entry in used] == emission
     assert np.isfinite(result.data).all()
+
+
+@pytest.mark.parametrize("psf", [("--sigma", "1"), ("--psf", "auto")], ids=["sigma", "auto"])
+def test_a_confocal_stack_clipped_at_zero_keeps_its_brightness(data, tmp_path, psf):
+    source, output = data / "formats/nikon_confocal_tzcyx.nd2", tmp_path / "b.ome.tif"
+    assert main(["deconvolve", str(source), *psf, "-o", str(output), "-q"]) == 0
+    before, after = (io.read(path).data.mean((0, 1, 3, 4)) for path in (source, output))
+    assert after == pytest.approx(before, rel=0.1)
