@@ -17,7 +17,8 @@ _CEILINGS = tuple(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16))
 
 def _slabs(*images: Any) -> Iterator[list[np.ndarray]]:
     """The same part of each image, in turn, so that a lazy one is never read whole."""
-    block, room = [], _SLAB_VOXELS
+    block: list[int] = []
+    room = _SLAB_VOXELS
     for n in reversed(images[0].shape):
         block.insert(0, max(1, min(n, room)))
         room //= n

@@ -68,11 +68,11 @@ def line_profile(image: Any, start: ArrayLike, end: ArrayLike, spacing: ArrayLik
     a, b = np.asarray(start, float), np.asarray(end, float)
     if not (a.shape == b.shape == shape.shape and np.isfinite(a + b).all() and (a != b).any()):
         raise InputError(
-            f"The line runs from {start} to {end}. Give two different points, each with a "
+            f"The line runs from {start!s} to {end!s}. Give two different points, each with a "
             f"coordinate for all {len(shape)} axes of the image."
         )
     if np.size(spacing) not in (1, len(shape)):
-        raise InputError(f"spacing is {spacing}. Give one number, or one for each axis.")
+        raise InputError(f"spacing is {spacing!s}. Give one number, or one for each axis.")
     share = np.linspace(0, 1, min(math.ceil(_SAMPLES_A_PIXEL * np.linalg.norm(b - a)), 2**16) + 1)
     points = a + share[:, None] * (b - a)
     inside = ((points >= -0.5) & (points <= shape - 0.5)).all(1)

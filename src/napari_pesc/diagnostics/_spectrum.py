@@ -123,7 +123,7 @@ def _rings(
     power: np.ndarray, shape: tuple[int, ...], spacing: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
     if np.size(spacing) not in (1, len(shape)) or not np.all(np.asarray(spacing) > 0):
-        raise InputError(f"spacing is {spacing}. Give one size above zero, or one for each axis.")
+        raise InputError(f"spacing is {spacing!s}. Give one size above zero, or one for each axis.")
     steps = np.broadcast_to(np.asarray(spacing, float), len(shape))
     squares = [(f / step) ** 2 for f, step in zip(frequencies(shape), steps, strict=True)]
     radius = np.sqrt(reduce(np.add.outer, squares)).ravel()

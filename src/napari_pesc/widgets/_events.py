@@ -19,7 +19,7 @@ def is_alive(widget: Widget) -> bool:
 
 
 class _Filter(QObject):
-    def __init__(self, parent: QObject, kind: QEvent.Type, callback: Callable[[], None]) -> None:
+    def __init__(self, parent: Any, kind: QEvent.Type, callback: Callable[[], None]) -> None:
         super().__init__(parent)
         self._kind, self._callback = kind, callback
         parent.installEventFilter(self)

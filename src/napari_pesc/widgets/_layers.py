@@ -121,7 +121,7 @@ def derived(
     }
 
 
-def to_data(viewer: ViewerModel, layer: Layer, point: Sequence[float]) -> np.ndarray:
+def to_data(viewer: ViewerModel, layer: Layer, point: Sequence[float] | np.ndarray) -> np.ndarray:
     """A point of the viewer's world in the layer's pixels."""
     return np.array(layer.world_to_data(np.asarray(point)[-layer.ndim :] / _ratio(viewer, layer)))
 

@@ -99,13 +99,13 @@ def profiles(
     ends, moving = [], []
     for layer in layers:
         points = np.array([_layers.to_data(viewer, layer, end) for end in world])
-        drawn = ~np.isclose(*points, 0, 1e-6)
+        drawn = ~np.isclose(points[0], points[1], 0, 1e-6)
         drawn[_layers.shown_axes(viewer, layer)] = True
         ends.append(np.where(drawn, points, _layers.current_index(viewer, layer)))
-        moving.append(list(np.flatnonzero(drawn)))
+        moving.append(np.flatnonzero(drawn).tolist())
     steps, unit = voxel_sizes(layers, moving)
     arguments = list(zip(map(_grey, layers), ends, steps, strict=True))
-    return lambda: [diagnostics.line_profile(x, *ends, step) for x, ends, step in arguments], unit
+    return lambda: [diagnostics.line_profile(x, a, b, step) for x, (a, b), step in arguments], unit
 
 
 def spectra(viewer: ViewerModel, first: Image, second: Image) -> tuple[Callable[[], Any], str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit, Slider, Widget
+from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit, Slider
 from psygnal import Signal
 
 from .._errors import InputError
@@ -107,7 +107,7 @@ class Options:
         self.memory = _text(
             "memory", "Memory", "all that is free", "A limit such as 4GB. Tiles keep within it."
         )
-        fields: list[Widget] = [
+        fields: list[Any] = [
             *(self.method, self.cost, self.slab),
             *(self.noise, self.sigma, self.gain, self.read_noise, self.offset, self.nonnegative),
             *(self.boundary, self.spacing, self.psf_spacing, self.max_iterations, self.memory),
@@ -147,7 +147,7 @@ class Options:
         if self.noise.value == "camera":
             gain, offset = one_number(self.gain, needed=True), one_number(self.offset, needed=True)
             return CameraNoise(gain, one_number(self.read_noise) or 0.0, offset)
-        model = {"gaussian": GaussianNoise, "rician": RicianNoise}.get(self.noise.value)
+        model: Any = {"gaussian": GaussianNoise, "rician": RicianNoise}.get(self.noise.value)
         return model(one_number(self.sigma, needed=True)) if model else None
 
     def _slide(self, notch: int) -> None:

@@ -140,7 +140,7 @@ def row(widgets: Sequence[Widget], **options: Any) -> Container:
 class Fold(Container):
     """A section that opens and closes at a click on its title."""
 
-    def __init__(self, title: str, body: Widget, **options: Any) -> None:
+    def __init__(self, title: str, body: Container, **options: Any) -> None:
         self._title, self._open = title, False
         self.body = body
         self.header = PushButton(name="header")

@@ -96,7 +96,7 @@ def _curve(panel: pg.PlotItem, x: Any, y: Any, colour: str, **style: Any) -> Non
 
 
 class ProfilePlot(Plot):
-    def _draw(self, profiles: Sequence[Profile], unit: str) -> None:  # type: ignore[override]
+    def _draw(self, profiles: Sequence[Profile], unit: str) -> None:
         panel = self._panel(0, "intensity", f"distance ({unit})")
         for profile, colour in zip(profiles, COLOURS, strict=True):
             _curve(panel, profile.distance, profile.values, colour)
@@ -105,7 +105,7 @@ class ProfilePlot(Plot):
 
 
 class SpectrumPlot(Plot):
-    def _draw(  # type: ignore[override]
+    def _draw(
         self, spectra: Sequence[tuple[np.ndarray, np.ndarray]], floor: float, cut: float, unit: str
     ) -> None:
         panel = self._panel(0, "power (dB)", f"frequency (cycles / {unit})")
@@ -118,7 +118,7 @@ class SpectrumPlot(Plot):
 
 
 class ConvergencePlot(Plot):
-    def _draw(self, columns: Mapping[str, Any]) -> None:  # type: ignore[override]
+    def _draw(self, columns: Mapping[str, Any]) -> None:
         # Frames and tiles take their turns, so the ISNR of several is drawn against all steps.
         own_axis = "step" in columns
         rows = [("misfit", "iteration"), ("cost", "iteration")]

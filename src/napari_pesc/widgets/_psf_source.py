@@ -123,7 +123,8 @@ class PsfSource:
 
     def _cleaned(self, image: io.Image, options: dict[str, Any]) -> Prepared:
         several = isinstance(self.given, list | tuple)
-        kernels, summaries = [], []
+        kernels: list[Any] = []
+        summaries = []
         old, new = options.pop("psf_spacing", None), options.get("spacing")
         for array in self.given if several else [self.given]:
             if array is None:
@@ -134,7 +135,7 @@ class PsfSource:
                 kernels.append(measured.psf)
                 summaries.append(measured.summary)
             else:
-                kernels.append(psf.resample(np.asarray(array), old, new) if old else array)
+                kernels.append(psf.resample(np.asarray(array), old, new) if old and new else array)
         notice = "The PSF looks measured, so it was cleaned. " + " ".join(dict.fromkeys(summaries))
         return Prepared(kernels if several else kernels[0], options, notice)
 

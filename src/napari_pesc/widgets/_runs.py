@@ -66,7 +66,7 @@ class Run:
         return columns
 
     def as_python(self) -> str:
-        psf = self.psf_layer and self.psf_layer.name
+        psf = self.psf_layer.name if self.psf_layer else None
         return diagnostics.as_python(self.source.name, psf, **self.call)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import logging
 import threading
 import traceback
@@ -39,14 +38,14 @@ class _Job:
         self.work: Callable[[], Any] | None = work
         self.callbacks = callbacks
         self.cancelled = threading.Event()
-        self.steps: Generator | None = None
+        self.steps: Generator[Any, Any, Any] | None = None
 
     def events(self) -> Generator[tuple[_Job, str, Any], None, None]:
         # Errors travel as values: napari's worker never finishes after a RuntimeError.
         try:
             assert self.work is not None
             value = self.work()
-            if inspect.isgenerator(value):
+            if isinstance(value, Generator):
                 self.steps = value
                 with closing(value):  # in this thread, since closing may wait for an iteration
                     while not self.cancelled.is_set():

@@ -43,10 +43,10 @@ class Compare(Panel):
         self.mode = RadioButtons(
             name="mode",
             choices=[OFF, *MODES],
-            value=OFF,
             orientation="horizontal",
             tooltip="Off puts the viewer back as it was.",
         )
+        self.mode.value = OFF
         self.mode.native.layout().setContentsMargins(0, 0, 0, 0)
         self.linked = CheckBox(
             name="linked",
@@ -182,7 +182,7 @@ class Compare(Panel):
     def _apply(self) -> None:
         self._rebuild.stop()
         shown, self.comparison = self.comparison, None
-        view = shown and shown.view
+        view = shown.view if shown else None
         if shown is not None:
             shown.close()
         self.status.clear()
