@@ -58,7 +58,9 @@ DICOM = ["MR-SIEMENS-DICOM-WithOverlays", "MR2_J2KR", "MR2_UNCR", "MR_small"]
 @pytest.fixture
 def restore(tmp_path):
     def restore(path, psf=("--sigma", "1")):
-        assert main(["deconvolve", str(path), *psf, "-o", str(tmp_path), "-q", *QUICK]) == 0
+        # Small files run to the end, as a user's would. The others would take minutes.
+        limit = [] if path.is_file() and path.stat().st_size < 250_000 else QUICK
+        assert main(["deconvolve", str(path), *psf, "-o", str(tmp_path), "-q", *limit]) == 0
         (output,) = tmp_path.iterdir()
         return output
 
