@@ -12,6 +12,13 @@ def has_display():
     return sys.platform != "linux" or bool(named)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    # Before any fixture: pytest-qt's application aborts the process without a display.
+    if "viewer" in item.fixturenames and not has_display():
+        pytest.skip("needs a display: run the tests under `xvfb-run -a`")
+
+
 def register_plugins():
     """napari's test fixtures start without any."""
     from npe2 import PluginManager, PluginManifest
@@ -38,8 +45,6 @@ def frozen_heap():
 @pytest.fixture
 def viewer(request):
     """A real napari viewer, shown, at the size of a small laptop's screen."""
-    if not has_display():
-        pytest.skip("needs a display: run the tests under `xvfb-run -a`")
     qtbot = request.getfixturevalue("qtbot")
     request.getfixturevalue("frozen_heap")
     from qtpy.QtCore import QThreadPool

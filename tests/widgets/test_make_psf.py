@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from qtpy.QtCore import Qt
 
 import napari_pesc as pesc
 from napari_pesc import io
@@ -62,6 +61,8 @@ def test_lengths_in_pixels_and_in_the_layers_units(viewer, widget, add):
 
 
 def test_every_model_gives_a_layer_and_fits_the_dock(viewer, widget, add, qtbot):
+    from qtpy.QtCore import Qt
+
     viewer.add_image(np.ones((9, 40, 40)), scale=(0.2, 0.08, 0.08), units="um", name="long " * 30)
     widget.native.parent().parent().resizeDocks(
         [widget.native.parent()], [380], Qt.Orientation.Horizontal
