@@ -34,29 +34,13 @@ def _airy(first_zero: float) -> np.ndarray:
     return np.square(special.j1(radius) / radius)
 
 
-def _flaws(rng: Rng, pupil: np.ndarray, axial: np.ndarray) -> np.ndarray:
-    """The logarithm of an uneven, aberrated pupil function, with its focus left in place."""
-    radius, inside = np.abs(pupil), np.abs(pupil) <= 1
-    shapes = [radius**4 * 6, radius**2 * pupil * 4, pupil**2, pupil**3, radius**2 * pupil**2]
-    weights = rng.normal(size=(len(shapes), 2)) @ [1, 1j] * rng.uniform(0.15, 0.7)
-    phase = np.tensordot(weights, shapes, 1).real
-    shifts = np.stack([np.ones_like(radius), pupil.real, pupil.imag, axial], -1)
-    phase -= shifts @ np.linalg.lstsq(shifts[inside], phase[inside])[0]
-    shading = (rng.normal(0, 0.3, 2) @ [1, 1j] * pupil).real - rng.uniform(0, 1) * radius**2
-    return np.where(inside, shading + 1j * phase, 0)
-
-
-def _widefield(
-    first_zero: float, sine: float, step: float, size: tuple[int, int], flawed: Rng | None
-) -> np.ndarray:
-    """`step` is the distance between planes, in axial resolutions. `size` is two half-widths."""
-    cycles, (depth, reach) = fft.fftfreq(128) * first_zero / 0.61, size
-    pupil = cycles + 1j * cycles[:, None]
-    axial = np.sqrt(1 - np.minimum(sine * abs(pupil), 1) ** 2) / (1 - np.sqrt(1 - sine**2))
-    phase = 2j * np.pi * step * np.arange(-depth, depth + 1)[:, None, None] * axial
-    phase += _flaws(flawed, pupil, axial) if flawed else 0
-    intensity = np.abs(fft.ifft2((abs(pupil) <= 1) * np.exp(phase))) ** 2
-    return np.roll(intensity, (reach, reach), (1, 2))[:, : 2 * reach + 1, : 2 * reach + 1]
+def _widefield(first_zero: float, sine: float, step: float) -> np.ndarray:
+    """`step` is the distance between planes, in axial resolutions."""
+    pupil = np.hypot(*np.ix_(*[fft.fftfreq(128)] * 2)) * first_zero / 0.61
+    axial = np.sqrt(1 - np.minimum(sine * pupil, 1) ** 2) / (1 - np.sqrt(1 - sine**2))
+    phase = 2 * np.pi * step * np.arange(-10, 11)[:, None, None] * axial
+    intensity = np.abs(fft.ifft2((pupil <= 1) * np.exp(1j * phase))) ** 2
+    return np.roll(intensity, (16, 16), (1, 2))[:, :33, :33]
 
 
 def _photo_blur(rng: Rng, width: float) -> np.ndarray:
@@ -76,21 +60,17 @@ def _photo_blur(rng: Rng, width: float) -> np.ndarray:
     return ndimage.gaussian_filter(trail, rng.uniform(0.3, 0.7))
 
 
-def _blur(rng: Rng, kind: str, ndim: int, width: float, flawed: Rng | None = None) -> np.ndarray:
+def _blur(rng: Rng, kind: str, ndim: int, width: float) -> np.ndarray:
     if rng.random() < 0.05:
         return np.ones((1,) * ndim)
-    if rng.random() < 0.05:
-        psf = _gaussian(np.full(ndim, rng.uniform(0.4, 0.8) * width))
-        return psf / psf.sum()
     if ndim == 1:
         return _blur(rng, kind, 2, width).sum(0)
     if kind == "photo":
         psf = _photo_blur(rng, width)
-    elif kind == "fluorescence" and rng.random() < 0.65:
-        zero = log_uniform(rng, 2.2 if ndim == 2 else 1.6, 6.5 if ndim == 2 else 4.5) * width
+    elif kind == "fluorescence" and rng.random() < 0.6:
+        zero = log_uniform(rng, 2.2, 6.5 if ndim == 2 else 4.5) * width
         optics = rng.uniform(0.6, 0.93), rng.uniform(0.15, 0.45) / width
-        size = (10, 16) if rng.random() < 0.6 else (20, 30)
-        psf = _airy(zero) if ndim == 2 else _widefield(zero, *optics, size, flawed)
+        psf = _airy(zero) if ndim == 2 else _widefield(zero, *optics)
     else:
         sigma = np.full(ndim, log_uniform(rng, 0.7, 2.4 if ndim == 2 else 1.9))
         sigma[0] = log_uniform(rng, 0.8, 2.8) if ndim == 3 or rng.random() < 0.2 else sigma[0]
@@ -108,27 +88,22 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
     if scene is None and kind == "mri":
         return scenes.tissue(rng, shape)
     if scene is None:
-        makers = [scenes.puncta, scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
+        makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
         makers += [scenes.cytoskeleton] * (len(shape) == 2)
         scene = makers[rng.integers(len(makers))](rng, shape)
     if kind == "fluorescence":
-        least, most = [(1e-6, 2e-4), (2e-4, 0.01), (2e-4, 0.3)][rng.choice(3, p=[0.12, 0.65, 0.23])]
-        scene = scene + scene.max() * log_uniform(rng, least, most)
+        scene = scene + scene.max() * log_uniform(rng, 2e-4, 0.01 if rng.random() < 0.75 else 0.3)
     return scene
 
 
 def make_case(seed: int, shape: Shape, folder: Path | None = None, wrong: float = 0.0) -> Case:
-    """A window of a blurred, noisy scene.
-
-    The PSF's width is off by up to the share `wrong`, and if so a widefield lens has aberrations.
-    """
+    """A window of a blurred, noisy scene. The PSF's width is off by up to the share `wrong`."""
     rng, ndim = np.random.default_rng(seed), len(shape)
     odds = [0.5, 0.17, 0.33] if ndim < 3 else [0.75, 0.25, 0]
     kind = str(rng.choice(["fluorescence", "mri", "photo"], p=odds))
     blur_seed, width = rng.integers(2**31), 1 + wrong * rng.uniform(0.3, 1) * rng.choice([-1, 1, 1])
-    psf = _blur(np.random.default_rng(blur_seed), kind, ndim, 1, rng if wrong else None)
-    told = _blur(np.random.default_rng(blur_seed), kind, ndim, width)
-    margin = [min(k // 4 + 1, 9) for k in psf.shape]
+    psf, told = (_blur(np.random.default_rng(blur_seed), kind, ndim, w) for w in (1, width))
+    margin = [k // 4 + 1 for k in psf.shape]
     inner = tuple(slice(m, -m) for m in margin)
     scene = np.zeros(1)
     while scene.size == 1 or scene[inner].std() <= 0.02 * scene.max():
@@ -141,12 +116,12 @@ def make_case(seed: int, shape: Shape, folder: Path | None = None, wrong: float 
     truth, blurred = scene[inner], signal.fftconvolve(padded, psf, "valid")[inner].clip(0)
     if kind == "fluorescence" and rng.random() < 0.9:
         scale = log_uniform(rng, 15, 15000) / blurred.max()
-        noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4) if rng.random() < 0.85 else 0.02)
+        noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4))
         observed = rng.poisson(scale * blurred) + rng.normal(0, noise.read_noise, shape)
         return Case(kind, scale * truth, observed, told, psf, noise, steep)
     bsnr = rng.uniform(18, 56) if kind == "photo" else rng.uniform(12, 42)
     bsnr = rng.uniform(45, 60) if rng.random() < 0.12 else bsnr
-    bsnr -= 12 * (psf.size == 1 and bsnr < 45)
+    bsnr -= 12 * (psf.size == 1)
     scale = 10 ** (bsnr / 20) / blurred.std()
     observed = scale * blurred + rng.normal(size=shape)
     return Case(kind, scale * truth, observed, told, psf, GaussianNoise(1.0), steep)

@@ -9,9 +9,11 @@ import torch
 from operators import differences, differences_transposed, smooth, to_edges
 from torch import Tensor, nn
 
-STEPS = (2, 3, 3, 4)
-HIDDEN, TRAITS, FEATURES = 16, 13, 8
-RELAXATION = 1.8
+from napari_pesc.solver.adaptive.levels import RELAXATION, STEPS
+from napari_pesc.solver.adaptive.splitting import MARGIN_DOUBT, MARGIN_DOUBT_WIDTH
+from napari_pesc.solver.adaptive.weight_kernels import FEATURES, HIDDEN
+
+TRAITS = 12
 
 
 def _symbols(shape: tuple[int, ...]) -> Tensor:
@@ -91,7 +93,9 @@ class Unrolled(nn.Module):
         blur, passed = otf * soften, otf.abs() ** 2
 
         power, mean = batch["power"][:, None] * boldness, z.mean(axes, keepdim=True)
-        start = forth(z - mean) * otf.conj() * (power / (passed * power + 1))
+        lost = (1 - passed) / (1 + _symbols(shape).sum(0) / MARGIN_DOUBT_WIDTH)
+        doubt = MARGIN_DOUBT * (1 - measured.amin(axes, keepdim=True)) * lost**2
+        start = forth(z - mean) * otf.conj() * (power / ((passed + doubt) * power + 1))
         x, hx = back(start) + mean, back(start * otf) + mean
         rough = torch.tensordot(rho.flatten(1), _band_powers(shape), 1)[:, None]
         inverse = 1 / (rho_data * passed * soften**2 + rho_sign + rough)

@@ -12,6 +12,7 @@ from typing import Any
 from ._version import __version__
 
 KEY = "pesc"
+CUT = "pesc_cut"  # a key beside KEY, on a layer that shows only a part of its image
 VERSION = 1
 ARRAYS = ("truth", "kernel")
 

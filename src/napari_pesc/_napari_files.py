@@ -8,7 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from . import io
+from . import _metadata, io
 from ._errors import InputError, PescWarning
 from .io import _kinds, layers
 from .io.reading import loaded_if_small
@@ -66,5 +66,7 @@ def _source_of(attributes: dict[str, Any]) -> Any:
 
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Write in the format that the path's ending names. napari has asked about overwriting."""
+    if _metadata.CUT in attributes["metadata"]:
+        raise InputError("The curtain cuts this layer. Turn Compare off, and save the original.")
     layer = SimpleNamespace(**attributes, data=data, source=_source_of(attributes))
     return [str(io.write(path, layers.describe(layer), overwrite=True))]

@@ -40,7 +40,7 @@ def fluorescence() -> list[LayerData]:
     optics = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515}
     camera = {"photons": 2000, "gain": 2, "read_noise": 3, "offset": 100}
     look = {"colormap": "magma", "gamma": 0.65, "scale": spacing, "units": "um"}
-    kernel = {**optics, "spacing": spacing, "shape": [25, 41, 41]}
+    kernel = {**optics, "spacing": spacing}
     return _layers("cell", _cell(np.array(spacing)), "widefield", kernel, camera, look)
 
 

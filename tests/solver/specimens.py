@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import ndimage, signal
-from skimage import data
+from skimage import data, restoration
 
 
 def gaussian(*sigma):
@@ -42,3 +42,10 @@ def camera(photons, gain=2.0, read_noise=3.0, offset=100.0, seed=2):
 
 def isnr(truth, observed, restored):
     return 10 * np.log10(np.sum((observed - truth) ** 2) / np.sum((restored - truth) ** 2))
+
+
+def best_richardson_lucy(truth, image, psf=PSF):
+    """The ISNR of scikit-image's, on a mirrored pad and stopped with the truth in hand."""
+    padded, inner = np.pad(image.clip(0), 6, "symmetric"), (slice(6, -6),) * image.ndim
+    runs = (restoration.richardson_lucy(padded, psf, n, clip=False) for n in (10, 20, 40, 80, 160))
+    return max(isnr(truth, image, run[inner]) for run in runs)

@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from solver.specimens import PSF, blur, camera, gaussian, isnr, photo, spots, white
+from solver.specimens import (
+    PSF,
+    best_richardson_lucy,
+    blur,
+    camera,
+    gaussian,
+    isnr,
+    photo,
+    spots,
+    white,
+)
 
 import napari_pesc as pesc
 
@@ -80,7 +90,7 @@ def test_exact_zeros_around_spots():
     image = np.random.default_rng(0).poisson(blur(truth).clip(0)).astype(np.uint16)
     assert np.mean(image == 0) > 0.7
     result = pesc.deconvolve(image, PSF)
-    assert isnr(truth, image, result.image) > 10
+    assert isnr(truth, image, result.image) > best_richardson_lucy(truth, 1.0 * image) - 0.75
     assert result.image.sum() == pytest.approx(truth.sum(), rel=0.02)
 
 
@@ -100,7 +110,8 @@ def test_saturated_pixels_are_lower_bounds(ceiling):
     with pytest.warns(pesc.PescWarning, match=f"saturated at {ceiling}"):
         restored = pesc.deconvolve(image.clip(0, ceiling), PSF, offset=100).image
     assert image.max() > 1.5 * ceiling
-    assert isnr(2 * truth + 100, image, restored) > 8
+    clipped = image.clip(0, ceiling) - 100.0
+    assert isnr(2 * truth, clipped, restored - 100) > best_richardson_lucy(2 * truth, clipped) + 2
     assert np.sum(restored - 100) == pytest.approx(2 * truth.sum(), rel=0.03)
 
 
@@ -139,6 +150,7 @@ def test_tiny_images_stay_within_reason(shape, seed):
     assert np.abs(restored - 100).max() < 15
 
 
+@pytest.mark.filterwarnings("ignore:Blurred again")  # at the borders, by 5 in 20,000
 @pytest.mark.parametrize("shape", [(300,), (64, 64), (16, 32, 32)])
 @pytest.mark.parametrize("sigma", [0.01, 0.3, 2])
 @pytest.mark.parametrize("width", [0.1, 0.5])

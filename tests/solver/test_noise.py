@@ -144,3 +144,14 @@ def test_interpolated_photon_noise_still_follows_the_signal():
     dark, bright = calibration.noise.variance(np.array([110, 1000]))
     assert calibration.correlated
     assert bright > max(10 * dark, 2 * 900)
+
+
+@pytest.mark.parametrize("planes", [11, 24])
+def test_blank_planes_do_not_hide_the_noise(planes):
+    psf, scene = gaussian(1, 1, 1), np.zeros((planes, 40, 40))
+    scene[3:6, 12:26, 12:26] = 1500
+    image = (camera(blur(scene, psf)) - 250.0).clip(0)
+    assert np.mean(image.any((1, 2))) < 0.7
+    result = pesc.deconvolve(image, psf)
+    assert np.sqrt(result.noise.variance(np.array(2000))) > 30
+    assert result.image.sum() == pytest.approx(image.sum(), rel=0.05)

@@ -305,3 +305,7 @@ def test_saving_during_a_comparison_keeps_the_affine_and_the_record(viewer, widg
     selected.save(str(tmp_path / "saved.nii"), plugin="napari-pesc")
     np.testing.assert_array_equal(nibabel.load(tmp_path / "saved.nii").affine, affine)
     assert pesc.io.read(tmp_path / "saved.nii").provenance["iterations"] == 1
+    cut = next(layer for layer in viewer.layers if layer.name.startswith("A: "))
+    with pytest.raises(pesc.InputError, match="curtain"):
+        cut.save(str(tmp_path / "half.nii"), plugin="napari-pesc")
+    assert not (tmp_path / "half.nii").exists()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from .blur import transfer
 
@@ -93,9 +93,10 @@ class Periodogram:
         bins = 64 * frequency + (-1.5 * np.log(passed.clip(1e-14, 1))).astype(np.intp)
         count = np.bincount(bins)
         used = count > 0
-        columns = power.mean(0), passed, symbol, np.log(power + 1e-30).mean(0)
+        power = power.mean(0)  # before the logarithm, which a blank sample would rule
+        columns = power, passed, symbol, np.log(power + 1e-30)
         means = [np.bincount(bins, column)[used] / count[used] for column in columns]
-        means[3] = np.exp(means[3] + np.euler_gamma)
+        means[3] = np.exp(means[3] - special.digamma(len(samples))) * len(samples)
         self.bins = np.stack([len(samples) * count[used], *means])
 
 

@@ -12,7 +12,7 @@ from .execution import in_memory
 from .plan import make_plan
 from .request import make_request
 from .result import Result, Step
-from .run import Run, warn_unmeasured
+from .run import Run, warn_about
 from .source import is_lazy
 from .stepping import steps_of
 
@@ -116,7 +116,7 @@ def deconvolve(
         run = Run(make_plan(request, results_held=0))
         return run.result(Graph(run).array(), None)
     result = in_memory(Run(make_plan(request, results_held=1)))
-    warn_unmeasured(result.unmeasured)
+    warn_about(result)
     return result
 
 

@@ -9,7 +9,7 @@ from .execution import in_memory
 from .plan import make_plan
 from .request import make_request
 from .result import Result
-from .run import Run, warn_unmeasured
+from .run import Run, warn_about
 from .source import Region
 
 
@@ -44,7 +44,7 @@ def preview(image: Any, psf: Any, region: Region, **options: Any) -> Result:
     request = make_request(image, psf, options)
     plan = make_plan(request, results_held=1, region=_checked(region, request.layout.shape))
     result = in_memory(Run(plan))
-    warn_unmeasured(result.unmeasured)
+    warn_about(result)
     return result
 
 

@@ -16,6 +16,9 @@ from .plan import Plan
 from .result import Result
 from .source import shape_of
 
+_SETTLED = 17  # iterations
+_POOR_FIT = 16.0  # noise variances
+
 
 class Run:
     def __init__(self, plan: Plan) -> None:
@@ -54,9 +57,18 @@ class Run:
         )
 
 
-def warn_unmeasured(count: int) -> None:
-    if count:
+def warn_about(result: Result) -> None:
+    """Of what only a finished run can show."""
+    if result.unmeasured:
         doubt(
-            f"NaN or infinite pixels: {count}. They were left out of the fit, "
+            f"NaN or infinite pixels: {result.unmeasured}. They were left out of the fit, "
             "and stay as they were in the result."
+        )
+    # The other methods stop early on purpose, and a short run has not had the time to fit.
+    ends = {record.block: record for record in result.history}.values()
+    misfit = max((end.misfit for end in ends if end.iteration >= _SETTLED), default=0.0)
+    if result.settings["method"] == "pesc" and misfit > _POOR_FIT:
+        doubt(
+            f"Blurred again, the result misses the image by {misfit**0.5:.2g} times the noise, so "
+            "it may be wrong. Check the PSF, the voxel size, and any noise or offset that you gave."
         )

@@ -14,7 +14,7 @@ from .blending import summed, weigh
 from .blocks import Report, count_unmeasured, iterates, read_window, record_of, untouched
 from .plan import Plan
 from .result import Result, Step
-from .run import Run, warn_unmeasured
+from .run import Run, warn_about
 from .source import Region, read
 from .tiling import Block
 
@@ -106,7 +106,7 @@ class _Stepper:
                     progress = max(progress, done / len(run.blocks))
                     now = (len(self.finished), tuple(latest.values()), run.seconds)
                     yield Step(state.report.history[-1], progress, partial(self._snapshot, *now))
-        warn_unmeasured(sum(state.report.unmeasured for state in self.finished))
+        warn_about(run.result(None, [state.report for state in self.finished]))
 
 
 def steps_of(plan: Plan) -> Iterator[Step]:

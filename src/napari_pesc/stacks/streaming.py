@@ -22,7 +22,7 @@ from .plan import Plan, make_plan
 from .request import Request, make_request
 from .result import Result
 from .rims import Rims
-from .run import Run, warn_unmeasured
+from .run import Run, warn_about
 from .source import checksum, is_dask
 
 _LIMITS = ("workers", "memory", "tile")  # they change the result only through the tiles
@@ -155,7 +155,7 @@ def _streamed(
             yield Progress(len(journal.entries), total, reused)
     rims.clear()
     result = run.result(target, [journal.entries[block.number].report for block in run.blocks])
-    warn_unmeasured(result.unmeasured)
+    warn_about(result)
     yield Progress(total, total, reused, result)
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from napari.layers import Image
 
+from .. import _metadata
 from . import _layers
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Curtain:
         self._viewer, self._layers, self._stand_ins, self._moved = viewer, layers, stand_ins, moved
         self.position = 0.5  # the share of the first layer's width that is left of the line
         # The first layer is cropped at its far end, so that it needs no shift, and lies on top.
+        stand_ins[0].metadata[_metadata.CUT] = True
         stack = viewer.layers
         stack.move(stack.index(stand_ins[1]), stack.index(stand_ins[0]))
         # The line is the outline of an invisible sheet, which suits any two or three axes.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import import_module
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem import Problem
 from ..spectrum import laplacian_symbol
-from .traits import most_softening, traits, uncertainty
+from .traits import easing, most_softening, traits, uncertainty
 from .weight_kernels import HIDDEN
 
 STEPS = (2, 3, 3, 4)  # iterations between reweightings
@@ -32,6 +32,7 @@ class Stage:
 
     network: tuple[np.ndarray, ...]  # weights and bias of each of three layers
     mix: np.ndarray  # for each order of difference: see `square_band`
+    easing: float = 1.0  # a factor on the stiffness from here on
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,14 @@ def choose_levels(problem: Problem) -> Levels:
         )
         return Stage(layers, 1 / (1 + np.exp(1 - 2 * row[-2:])))
 
+    *early, last = map(stage, table["stage"])
     error = np.maximum(spread[0], 1e-12)
     size = 2 * error.shape[-1] - 2
     first = laplacian_symbol((size,))
     whole = np.concatenate([first, first[-2:0:-1]])
     along = np.ix_(*[whole] * (ndim - 1), first)
     return Levels(
-        tuple(map(stage, table["stage"])),
+        (*early, replace(last, easing=easing(spread, known))),
         np.array([np.sum(error * symbol**order) for order in (1, 2) for symbol in along]),
         error.sum(),
         np.array(stiffness, np.float32),

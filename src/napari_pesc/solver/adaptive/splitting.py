@@ -24,6 +24,9 @@ from .grid import Grid, as_volume, spans
 from .levels import RELAXATION, Levels, Stage
 from .margins import grid_shape
 
+# The margin's first values are a smooth guess. Undoing a weak low frequency of the blur, as in a
+# widefield PSF's missing cone, would turn their error into haze that takes long to clear.
+MARGIN_DOUBT, MARGIN_DOUBT_WIDTH = 1.0, 0.03
 _SECOND = slice(1, 2)
 
 
@@ -44,6 +47,7 @@ class Splitting:
 
         # Scaling every rho but the data's leaves `shrink` as it is, and scales the weights.
         rho = np.repeat(levels.stiffness, grid.ndim) / levels.band_error
+        self.stiffness = levels.stiffness
         self.rho = (settings.strength * rho).astype(f32)
         self.rho_sign = f32(settings.strength * levels.rho_sign)
         self.rho_data = f32(levels.rho_data)
@@ -74,7 +78,8 @@ class Splitting:
             symbols[axis] /= size**2
         along, across = symbols[0].astype(f32), np.add.outer(*symbols[1:]).ravel().astype(f32)
         height = np.log(spectrum.amplitude * self.levels.boldness / problem.settings.strength)
-        prior = np.array([height, spectrum.exponent, spectrum.decay, KNEE], f32)
+        guess = (MARGIN_DOUBT if shape != self.frame_shape else 0), MARGIN_DOUBT_WIDTH
+        prior = np.array([height, spectrum.exponent, spectrum.decay, KNEE, *guess], f32)
         extend(problem.observed, self.data.reshape(shape))
 
         def fill(start: int, stop: int) -> None:
@@ -113,6 +118,12 @@ class Splitting:
             taps[from_edges_on] = 0.5, 0.5, 0
         return taps
 
+    def _ease(self, factor: float) -> None:
+        if factor != 1:
+            self.stiffness, self.rho = self.stiffness * f32(factor), self.rho * f32(factor)
+            self.rho_sign *= f32(factor**0.5)
+            self.along, self.across = self._stiffness_and_softening()
+
     def reweight(self, stage: Stage) -> None:
         """Choose the weights from the estimate so far."""
         grid, levels, (first, second) = self.grid, self.levels, self.grid.real
@@ -130,12 +141,13 @@ class Splitting:
             smoothing = source, width, taps, distance, weigh.ANY, out
             grid.each_slab(lambda a, b, m: weigh.smooth(*smoothing, grid.rows[m], a, b))
 
+        self._ease(stage.easing)
         for band in range(2 * grid.ndim):
             pool(band)
         smooth(second, 2, first)
         smooth(self.scene, 1, second)
         seen = self.shrink, self.scene, second, first, self.precision, taps
-        rule = f32(levels.pixel_error**-0.5), self.positive, stage.network, levels.stiffness
+        rule = f32(levels.pixel_error**-0.5), self.positive, stage.network, self.stiffness
         grid.each_slab(
             lambda a, b, m: weigh.choose_shrink(*seen, *rule, grid.rows[m], grid.work[m], a, b)
         )

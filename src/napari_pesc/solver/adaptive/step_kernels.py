@@ -189,15 +189,19 @@ def wiener(
     """As `solve`, but spectra[1] alone through a Wiener filter.
 
     along + across is the Laplacian's symbol, and `prior` the spectrum's log amplitude, exponent,
-    decay and knee.
+    decay and knee, then the height and width of an extra doubt at weak low frequencies.
     """
     height, exponent, decay, knee = prior[0], prior[1], prior[2], prior[3]
+    extra, narrowness = prior[4], f32(1) / prior[5]
     symbols = across[start:stop]
     for z in range(len(otf)):
         a, b, h = spectra[0, z, start:stop], spectra[1, z, start:stop], otf[z, start:stop]
         for i in range(len(h)):
             symbol = along[z] + symbols[i]
             doubt = exp(min(exponent * log(symbol + knee) + decay * symbol - height, f32(40)))
+            passed = (h[i] * h[i].conjugate()).real
+            lost = (f32(1) - passed) / (f32(1) + narrowness * symbol)
+            doubt += extra * lost * lost
             doubt = max(doubt, f32(1e-12)) if symbol > 0 else f32(0)
-            x = h[i].conjugate() * b[i] * (f32(1) / ((h[i] * h[i].conjugate()).real + doubt))
+            x = h[i].conjugate() * b[i] * (f32(1) / (passed + doubt))
             a[i], b[i] = x, h[i] * x

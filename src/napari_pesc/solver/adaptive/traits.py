@@ -39,6 +39,17 @@ def most_softening(powers: Sequence[np.ndarray]) -> float:
     return float(np.sqrt(error.sum() / (np.sum(recovered * symbol**2) + 1e-30)))
 
 
+def easing(powers: Sequence[np.ndarray], calibration: Calibration) -> float:
+    """A factor on the splitting's stiffness once the weights are fixed. It leaves the minimum be.
+
+    The stiffness suits the average pixel. A few spots would take a hundred iterations to sharpen
+    against it, under a blur that passes as little as a widefield one, or on a black background.
+    """
+    weakness = np.clip(np.log(0.004 / powers[2].sum()) / np.log(4), 0, 1)
+    for_haze = min(3 / calibration.sparseness, 1) ** weakness
+    return float(max(min(for_haze, 3 / calibration.unevenness), 0.1))
+
+
 def traits(powers: Sequence[np.ndarray], calibration: Calibration) -> np.ndarray:
     """From the `uncertainty` and the calibration. Each is of order 1."""
     brightness, nonnegative = calibration.brightness, calibration.nonnegative
@@ -59,6 +70,5 @@ def traits(powers: Sequence[np.ndarray], calibration: Calibration) -> np.ndarray
         np.log(calibration.unevenness),
         0 if nonnegative else 1,
         np.log1p(100 * calibration.mismatch),
-        np.log(calibration.sparseness) - 1,
     ]
     return np.clip(values, -4, 4)

@@ -16,8 +16,15 @@ from ..adaptive.traits import uncertainty
 from ..problem import Calibration, Iterate, Problem, Settings
 
 COST = "adaptive fv"
-TOLERANCE = 0.01  # of the distance from the observed image, for one step
 _MOST_ITERATIONS = 150
+
+
+def _tolerance(iteration: int) -> float:
+    """For one step, as a share of the distance from the observed image.
+
+    It widens late in a run: what still moves then, such as haze, the data barely determine.
+    """
+    return min(0.01 * 2 ** (max(iteration - 28, 0) / 8), 0.04)
 
 
 def run(problem: Problem) -> Iterator[Iterate]:
@@ -32,7 +39,7 @@ def run(problem: Problem) -> Iterator[Iterate]:
         if done in stages:
             solver.reweight(stages[done])
         misfit, cost, change = solver.advance(update_noise=done + 1 in stages)
-        converged = done >= fixed_from + 4 and change < TOLERANCE
+        converged = done >= fixed_from + 4 and change < _tolerance(done + 1)
         progress = max(1 - math.exp(-((done / 15) ** 1.5)), (done + 1) / limit, converged)
         yield Iterate(solver.image, misfit, cost, change, float(progress), converged)
         if converged:

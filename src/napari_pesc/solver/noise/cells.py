@@ -55,14 +55,17 @@ def measure_cells(view: View) -> Cells:
     residuals = fft.irfftn(periodogram.transform * gain, shape, periodogram.axes)
     weight = _cell_means(periodogram.window**2)
 
+    # Neither flat regions nor filled ones show the noise.
+    rough = np.array([_cell_means(np.diff(s, append=s[..., -1:]) != 0) > 0 for s in samples])
+    central = np.broadcast_to(weight > 0.3 * weight.max(), rough.shape)
+    candidates = next(cells for cells in (central & rough, rough, central) if cells.any())
+
     means, trusted, variances = [], [], []
-    for sample, missing, residual in zip(samples, unmeasured, residuals, strict=True):
+    for sample, missing, residual, usable in zip(
+        samples, unmeasured, residuals, candidates, strict=True
+    ):
         variances.append(_cell_means(residual**2) * (purity / kept) / weight)
         means.append(_cell_means(sample))
-        # Neither flat regions nor filled ones show the noise.
-        flat = _cell_means(np.diff(sample, append=sample[..., -1:]) != 0) == 0
-        usable = weight > 0.3 * weight.max()
-        usable = usable & ~flat if np.any(usable & ~flat) else usable
         trusted.append(_without(usable, _cell_means(missing) > 0) if missing.any() else usable)
     mean, keep = np.ravel(means).astype(float), np.ravel(trusted)
     weights = np.tile(weight.ravel(), len(samples))

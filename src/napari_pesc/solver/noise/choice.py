@@ -20,11 +20,13 @@ def _camera(line: Line, darkest: float, lowest: float, offset: float | None) -> 
     It errs low, since a floor that is too high would clip the scene.
     """
     if offset is None:
-        offset = min(darkest, line.zero - line.doubt + 2 * line.gain)
+        # Under a bright haze the line is followed a long way down, and its slope may be 10% off.
+        doubt = math.hypot(line.doubt, 0.1 * max(darkest - line.zero, 0))
+        offset = min(darkest, line.zero - doubt + 2 * line.gain)
         if lowest >= 0 and offset < 2 * line.doubt + 3 * line.gain:
             offset = 0.0
         offset = max(offset, min(darkest, 0.0))  # as when the offset has been subtracted
-    if line.zero > offset + 2 * line.doubt + 0.3 * line.gain:
+    elif line.zero > offset + 2 * line.doubt + 0.3 * line.gain:
         offset = line.zero
     return CameraNoise(line.gain, math.sqrt(line.gain * max(offset - line.zero, 0)), offset)
 

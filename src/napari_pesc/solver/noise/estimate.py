@@ -29,11 +29,13 @@ def quantisation_step(samples: Sequence[np.ndarray]) -> float:
     values = samples[0].ravel()[:: samples[0].size // 5000 * 2 + 1]
     values = values[np.isfinite(values)]
     levels = np.unique(values).astype(float)
+    least = float(samples[0].dtype.kind in "iu")
     if not 4 <= len(levels) <= len(values) / 2:
-        return float(samples[0].dtype.kind in "iu")
+        return least
     gaps = np.diff(levels)
     step = np.quantile(gaps, 0.2, method="lower")
-    return float(step) if np.mean(np.abs(gaps / step - np.round(gaps / step)) < 0.2) > 0.9 else 0.0
+    on_lattice = np.mean(np.abs(gaps / step - np.round(gaps / step)) < 0.2) > 0.9
+    return float(step) if on_lattice else least
 
 
 def _level(variance: np.ndarray) -> float:
