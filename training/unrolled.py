@@ -1,6 +1,7 @@
 """The default method in torch, so that its constants can be fitted by gradient descent.
 
-It mirrors `napari_pesc.solver.adaptive`, which explains each step.
+It mirrors `napari_pesc.solver.adaptive`, which explains each step. It leaves out the easing of
+the last stage, which does not move the minimum, and the final scaling of the light.
 """
 
 from __future__ import annotations

@@ -1,0 +1,79 @@
+"""The default against Richardson-Lucy stopped at its best, with the truth in hand.
+
+    python benchmarks/quality.py [FIGURE.png]
+
+Exits 1 if the mean lead is under 0.5 dB, or any case is lost by more than 0.75 dB.
+"""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+from cases import Case, cases
+
+import napari_pesc as pesc
+from napari_pesc.solver.blur import Blur
+
+
+def best_richardson_lucy(case: Case) -> np.ndarray:
+    """With momentum and open borders, so at its strongest."""
+    observed = (case.observed - case.offset).clip(0).astype(np.float32)
+    blur, tiny = Blur(case.psf, observed.shape, "open", workers=-1), 1e-6 * observed.mean()
+    seen = blur.adjoint(np.ones_like(observed))
+    weight = (seen > 1e-3) / seen.clip(1e-3)
+    scene = previous = np.full(blur.shape, observed.mean())
+    best, since = case.observed, 0
+    for k in range(400):
+        ahead = (scene + max(k - 1, 0) / (k + 2) * (scene - previous)).clip(tiny)
+        ratio = observed / blur.forward(ahead).clip(tiny)
+        previous, scene = scene, ahead * weight * blur.adjoint(ratio)
+        image = scene[blur.frame] + case.offset
+        best, since = (image, 0) if case.isnr(image) > case.isnr(best) else (best, since + 1)
+        if since > 20:
+            break
+    return best
+
+
+def draw(path: str, case: Case, rival: np.ndarray, ours: np.ndarray) -> None:
+    from matplotlib.colors import PowerNorm
+    from matplotlib.figure import Figure
+
+    panels = {
+        "Observed": case.observed,
+        f"Richardson-Lucy at its best, {case.isnr(rival):.1f} dB": rival,
+        f"PESC, {case.isnr(ours):.1f} dB": ours,
+        "Truth": case.truth,
+    }
+    depth, height, _ = case.truth.shape
+    figure = Figure((12, 4.9), layout="constrained")
+    axes = figure.subplots(2, 4, height_ratios=[height, 2.8 * depth])
+    look = {"cmap": "magma", "norm": PowerNorm(0.6, case.offset, np.quantile(case.truth, 0.9995))}
+    for (top, bottom), (title, image) in zip(axes.T, panels.items(), strict=True):
+        top.imshow(image[depth // 2], **look)
+        bottom.imshow(image[:, height * 3 // 8], aspect=2.8, **look)
+        top.set(title=title, xticks=[], yticks=[])
+        bottom.set(xticks=[], yticks=[])
+    axes[0, 0].set_ylabel("xy")
+    axes[1, 0].set_ylabel("xz")
+    figure.savefig(path, dpi=90)
+
+
+def main() -> int:
+    leads = []
+    print(f"{'ISNR in dB':26}   PESC  best RL   lead  no offset given")
+    for case in cases():
+        rival = best_richardson_lucy(case)
+        ours = pesc.deconvolve(case.observed, case.psf, offset=case.offset).image
+        unaided = case.isnr(pesc.deconvolve(case.observed, case.psf).image)
+        leads.append(case.isnr(ours) - case.isnr(rival))
+        scores = f"{case.isnr(ours):6.2f} {case.isnr(rival):8.2f} {leads[-1]:+6.2f} {unaided:8.2f}"
+        print(f"{case.name:26} {scores}", flush=True)
+        if case.name == "cell, widefield 3-D" and sys.argv[1:]:
+            draw(sys.argv[1], case, rival, ours)
+    print(f"lead: mean {np.mean(leads):+.2f} dB, worst {min(leads):+.2f} dB")
+    return int(np.mean(leads) < 0.5 or min(leads) < -0.75)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,122 @@
+"""Every speed and memory figure, as ratios measured in one run. Exits 1 if a bar is missed.
+
+    python benchmarks/speed.py [--stack FILE --psf FILE] [--quick]
+
+Run it on a machine that is doing nothing else.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import scale
+from cases import OFFSET, cases
+from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+from scipy import fft
+from skimage.restoration import richardson_lucy
+
+import napari_pesc as pesc
+from napari_pesc.solver import run
+from napari_pesc.solver.adaptive.levels import choose_levels
+from napari_pesc.solver.adaptive.margins import grid_shape
+from napari_pesc.solver.adaptive.splitting import Splitting
+from napari_pesc.solver.problem import Settings
+
+PEER_ITERATIONS = 50  # scikit-image's default
+
+
+def seconds(work: Callable[[], object], runs: int) -> float:
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def against_peers(name: str, image: np.ndarray, psf: np.ndarray, offset: float, runs: int) -> float:
+    light, kernel = (image.astype(np.float32) - offset).clip(0), psf.astype(np.float32)
+    ours = seconds(lambda: pesc.deconvolve(image, psf, offset=offset), runs)
+    skimage = seconds(lambda: richardson_lucy(light, kernel, PEER_ITERATIONS, clip=False), runs)
+    line = f"{name:26} {ours:7.2f} s {ours / skimage:8.2f}"
+    if image.ndim == 3:  # RedLionfish takes nothing else
+        options = {"niter": PEER_ITERATIONS, "method": "cpu"}
+        lionfish = seconds(lambda: doRLDeconvolutionFromNpArrays(light, kernel, **options), runs)
+        line += f" {ours / lionfish:12.2f}"
+    print(line, flush=True)
+    return ours / skimage
+
+
+def iteration_over_ffts(image: np.ndarray, psf: np.ndarray, workers: int) -> float:
+    settings = Settings(workers=workers)
+    problem = run.pose(image, psf, settings, run.calibrate([image[:, :128, :128]], psf, settings))
+    solver = Splitting(problem, choose_levels(problem))
+    solver.reweight(solver.levels.stages[0])
+    grid = solver.scene.copy()
+
+    def bare() -> None:
+        for _ in range(2):
+            fft.irfftn(fft.rfftn(grid, workers=workers), grid.shape, workers=workers)
+
+    return seconds(solver.advance, 5) / seconds(bare, 5)
+
+
+def bytes_per_voxel(image: np.ndarray, psf: np.ndarray) -> float:
+    tracemalloc.start()
+    pesc.deconvolve(image, psf, max_iterations=3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / math.prod(grid_shape(image.shape, psf, "open"))
+
+
+def report(name: str, value: float, *, most: float = math.inf, least: float = 0) -> bool:
+    bar = f" (bar {least or most})" if least or most < math.inf else ""
+    print(f"{name}: {value:.2f}{bar}", flush=True)
+    return least <= value <= most
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--stack", help="a real 3-D stack, in place of the synthetic one")
+    parser.add_argument("--psf", help="its PSF, on the same voxels")
+    parser.add_argument("--quick", action="store_true", help="leave out the tests of scale")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pesc.PescWarning)
+    if arguments.stack:
+        files = arguments.stack, arguments.psf
+        stack, psf = (np.squeeze(np.asarray(pesc.io.read(file).data)) for file in files)
+        psf, offset = psf / psf.sum(), 0
+    else:
+        optics = {"na": 1.4, "wavelength": 0.54, "immersion_index": 1.515}
+        psf = pesc.psf.widefield(**optics, spacing=(0.2, 0.065, 0.065), shape=(63, 127, 127))
+        stack, offset = scale.scene(psf, (104, 256, 256))[1], OFFSET
+
+    run.warm_up()
+    print(f"{'time over that of':36} scikit-image  RedLionfish")
+    small = [against_peers(c.name, c.observed, c.psf, c.offset, 3) for c in cases()]
+    large = against_peers("large stack", stack, psf, offset, 1)
+    one, two = (seconds(lambda n=n: pesc.deconvolve(stack, psf, workers=n), 2) for n in (1, 2))
+    passed = [
+        report("time over scikit-image's, geometric mean", np.exp(np.mean(np.log(small))), most=1),
+        report("time over scikit-image's, large stack", large, most=0.5),
+        report("iteration over its FFTs, one thread", iteration_over_ffts(stack, psf, 1), most=1.5),
+        report(
+            "iteration over its FFTs, two threads", iteration_over_ffts(stack, psf, 2), most=1.5
+        ),
+        report("speed of two threads over one", one / two, least=1.6),
+        report("peak bytes for each padded voxel", bytes_per_voxel(stack, psf)),
+    ]
+    if not arguments.quick:
+        passed += [part(1.0) for part in (scale.growth, scale.seams, scale.memory)]
+    return int(not all(passed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
