@@ -19,7 +19,8 @@ from napari_pesc.solver.blur import Blur
 def best_richardson_lucy(case: Case) -> np.ndarray:
     """With momentum and open borders, so at its strongest."""
     observed = (case.observed - case.offset).clip(0).astype(np.float32)
-    blur, tiny = Blur(case.psf, observed.shape, "open", workers=-1), 1e-6 * observed.mean()
+    psf = case.psf.clip(0) / case.psf.clip(0).sum()  # negative lobes make it diverge
+    blur, tiny = Blur(psf, observed.shape, "open", workers=-1), 1e-6 * observed.mean()
     seen = blur.adjoint(np.ones_like(observed))
     weight = (seen > 1e-3) / seen.clip(1e-3)
     scene = previous = np.full(blur.shape, observed.mean())

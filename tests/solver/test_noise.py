@@ -9,6 +9,7 @@ from solver.specimens import PSF, blur, camera, gaussian, isnr, photo, spots, wh
 
 import napari_pesc as pesc
 from napari_pesc.solver.noise import rician
+from napari_pesc.solver.spectrum import Periodogram
 
 TRUTH = photo()
 BLURRED, NOISE = blur(TRUTH), white(TRUTH.shape)
@@ -155,3 +156,11 @@ def test_blank_planes_do_not_hide_the_noise(planes):
     result = pesc.deconvolve(image, psf)
     assert np.sqrt(result.noise.variance(np.array(2000))) > 30
     assert result.image.sum() == pytest.approx(image.sum(), rel=0.05)
+
+
+def test_a_psf_larger_than_the_frame_passes_the_power_that_a_periodogram_shows():
+    psf, scenes = np.random.default_rng(0).random(45), white((4000, 44 + 16))
+    frames = signal.fftconvolve(scenes, psf[None] / psf.sum(), "valid", axes=1)
+    periodogram = Periodogram(frames[:1], psf / psf.sum(), False)
+    shown = np.abs(np.fft.rfft(frames * periodogram.window)) ** 2 / np.sum(periodogram.window**2)
+    np.testing.assert_allclose(periodogram.passed, shown.mean(0), rtol=0.1)

@@ -40,6 +40,19 @@ def _outer(sides: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply.outer, [side.astype(np.float32) for side in sides])
 
 
+def _passed_by_a_larger_psf(psf: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
+    """From the PSF's autocorrelation, since wrapping the PSF itself would skip peaks of abs(H)."""
+    reach = [min(k, len(w)) - 1 for k, w in zip(psf.shape, sides, strict=True)]
+    room = [fft.next_fast_len(k + r, True) for k, r in zip(psf.shape, reach, strict=True)]
+    lags = [np.arange(-r, r + 1) for r in reach]
+    overlaps = [
+        np.correlate(w, w, "full")[len(w) - 1 + lag] / (w @ w)
+        for w, lag in zip(sides, lags, strict=True)
+    ]
+    itself = fft.irfftn(np.abs(fft.rfftn(psf.astype(np.float32), room)) ** 2, room)
+    return np.abs(transfer(itself[np.ix_(*lags)] * _outer(overlaps), tuple(map(len, sides))))
+
+
 def _passed_power(psf: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
     """abs(H)^2 as a periodogram under the window sees it, with its zeros partly filled."""
     shape = tuple(map(len, sides))
@@ -79,7 +92,8 @@ class Periodogram:
         self.transform = fft.rfftn(
             (samples - mean).astype(np.float32) * self.window, axes=self.axes
         )
-        self.passed = _passed_power(psf, sides)
+        larger = not periodic and np.greater(psf.shape, self.shape).any()
+        self.passed = (_passed_by_a_larger_psf if larger else _passed_power)(psf, sides)
         self.symbol = laplacian_symbol(self.shape, spacing)
 
         # A stride that shares no factor with the shape meets every row and column of frequencies.
