@@ -67,6 +67,9 @@ def _source_of(attributes: dict[str, Any]) -> Any:
 def write_layer(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
     """Write in the format that the path's ending names. napari has asked about overwriting."""
     if _metadata.CUT in attributes["metadata"]:
-        raise InputError("The curtain cuts this layer. Turn Compare off, and save the original.")
+        raise OSError("The curtain cuts this layer. Turn Compare off, and save the original.")
     layer = SimpleNamespace(**attributes, data=data, source=_source_of(attributes))
-    return [str(io.write(path, layers.describe(layer), overwrite=True))]
+    try:
+        return [str(io.write(path, layers.describe(layer), overwrite=True))]
+    except InputError as error:  # napari hides a ValueError behind "not a valid writer"
+        raise OSError(str(error)) from error

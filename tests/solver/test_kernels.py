@@ -174,7 +174,9 @@ def test_the_image_is_the_softened_scene_with_its_flux_restored(shape):
     plain = Plain(solver, problem.psf)
     fitted = plain.nearest_data()
     parts = (plain.observed - fitted) * (plain.precision > 0), fitted
-    parts += plain.scene.clip(None, 0), plain.scene.clip(0)
+    dim = plain.scene.clip(-flux.DEEP * solver.dim, solver.dim)
+    for light in dim, plain.scene - dim:
+        parts += (-light).clip(0), light.clip(0)
 
     def around(part):
         part = part[plain.frame]
@@ -182,12 +184,17 @@ def test_the_image_is_the_softened_scene_with_its_flux_restored(shape):
             part = np.add.reduceat(part, np.arange(0, size, flux.CELL), axis)
         return ndimage.gaussian_filter(part, flux.reach(problem.psf), truncate=3)
 
-    missed, fitted, clipped, kept = map(around, parts)
-    factor = (1 + missed / (abs(fitted) + solver.faint)) * (1 + clipped / (kept + solver.faint))
+    missed, fitted, dim_clipped, dim_kept, clipped, kept = map(around, parts)
+    on_dim = (1 - dim_clipped / (dim_kept + 1e-3 * solver.faint)).clip(0)
+    on_bright = (1 - clipped / (kept + solver.faint)).clip(0.5)
+    on_both = (1 + missed / (abs(fitted) + solver.faint)).clip(0.5, 1.5)
     at = (np.indices(shape) + 0.5) / flux.CELL - 0.5
-    factor = ndimage.map_coordinates(factor.clip(0.5, 1.5), at, order=1, mode="nearest")
+    first, second = (
+        ndimage.map_coordinates(factor, at, order=1, mode="nearest")
+        for factor in (on_dim / on_bright, on_both * on_bright)
+    )
     softened = ndimage.convolve(plain.scene.clip(0), plain.softening, mode="wrap")[plain.frame]
-    close(solver.image(), factor * softened)
+    close(solver.image(), second * (softened + (first - 1) * softened.clip(0, solver.dim)))
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,15 @@ def test_dim_objects_lose_no_photons_on_average():
     assert pesc.deconvolve(image, PSF).image.sum() == pytest.approx(image.sum(), rel=0.02)
 
 
+def test_widefield_beads_do_not_pay_for_their_black_background():
+    optics = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515}
+    psf = pesc.psf.widefield(**optics, spacing=(0.25, 0.09, 0.09), shape=(21, 33, 33))
+    truth = np.pad(spots((24, 56, 56), 10) - 0.002, [(4, 4), (8, 8), (8, 8)]) * 2e4
+    restored = pesc.deconvolve(camera(blur(truth, psf), gain=1), psf, offset=100).image - 100
+    beads = ndimage.binary_dilation(truth > 0.01 * truth.max(), iterations=2)
+    assert restored[beads].sum() == pytest.approx(truth[beads].sum(), rel=0.02)
+
+
 def test_a_time_series_does_not_flicker():
     truth = 500 * spots((96, 96), 60)
     series = np.array([camera(blur(truth), seed=seed) for seed in range(6)])

@@ -306,6 +306,6 @@ def test_saving_during_a_comparison_keeps_the_affine_and_the_record(viewer, widg
     np.testing.assert_array_equal(nibabel.load(tmp_path / "saved.nii").affine, affine)
     assert pesc.io.read(tmp_path / "saved.nii").provenance["iterations"] == 1
     cut = next(layer for layer in viewer.layers if layer.name.startswith("A: "))
-    with pytest.raises(pesc.InputError, match="curtain"):
+    with pytest.raises(OSError, match="curtain"):
         cut.save(str(tmp_path / "half.nii"), plugin="napari-pesc")
     assert not (tmp_path / "half.nii").exists()

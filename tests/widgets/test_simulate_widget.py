@@ -72,7 +72,9 @@ def test_samples_open_and_preset_the_widget(viewer, widget):
         viewer.layers.clear()
         truth, kernel, blurred = viewer.open_sample("napari-pesc", key)
         assert (widget.image.value, widget.psf.value) == (truth, kernel)
-        assert viewer.layers.extent.world == pytest.approx(blurred.extent.world)
+        # A PSF may be larger than its image, which must still open in the middle of the view.
+        shift = viewer.layers.extent.world.mean(0) - blurred.extent.world.mean(0)
+        assert np.all(np.abs(shift) < blurred.scale)
 
 
 def test_typed_axes_reach_deconvolve(viewer, widget, run, dock):

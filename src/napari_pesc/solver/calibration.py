@@ -28,7 +28,9 @@ def _goes_below(images: np.ndarray, means: np.ndarray, sigma: float) -> bool:
     near = min(ndimage.uniform_filter(image, 3).min() for image in images)
     if near < -sigma * (1 + 6 / 3 ** (images[0].ndim / 2)):
         return True
-    return bool(means.mean() < 0.2 * means.std() or np.quantile(means, 0.05) < -sigma)
+    # By power and not by the mean, which a few spots on a black background hardly lift.
+    below, above = (np.sum(np.square(part)) for part in (means.clip(max=0), means.clip(min=0)))
+    return bool(below > 0.5 * above or np.quantile(means, 0.05) < -sigma)
 
 
 def _warn_of_defects(channel: Channel) -> None:

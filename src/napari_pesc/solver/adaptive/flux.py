@@ -1,8 +1,11 @@
 """Give back the light that the cost took.
 
-Smoothing costs each object a few photons, and clipping at zero adds some. Both matter for dim
-objects. So the result is scaled by the local ratio of measured to fitted light, taken over an area
-much wider than the PSF: too smooth to change any detail.
+Smoothing costs each object a few photons, which matters for dim objects. So the result is scaled by
+the local ratio of measured to fitted light, taken over an area much wider than the PSF: too smooth
+to change any detail.
+
+Clipping at zero adds light. What a deep undershoot added is taken back from the bright light beside
+it, and the rest from dim light alone, or objects would pay for the background around them.
 """
 
 from __future__ import annotations
@@ -15,14 +18,32 @@ from ..jit import f32, kernel
 from .step_kernels import pull
 
 CELL = 4
+DIM = 0.1  # of a Wiener filter's error: light up to here is dim, and beyond it bright
+DEEP = 2  # times that: where an undershoot becomes deep
+SUMS = 6
+
+
+@kernel
+def _split(
+    row: Array, sign: np.float32, level: np.float32, below: Array, above: Array, z: int, y: int,
+    width: int,
+) -> None:  # fmt: skip
+    """Add the row's light of this sign: to `below` up to the level, and the rest to `above`."""
+    low, high = below[z, y], above[z, y]
+    for i in range(width):
+        low[i] += min(max(sign * row[i], f32(0)), level)
+        high[i] += max(sign * row[i] - level, f32(0))
 
 
 @kernel
 def sum_rows(
     scene: Array, data: Array, observed: Array, precision: Array, rho_data: np.float32,
-    sums: Array, start: int, stop: int,
+    dim: np.float32, sums: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
-    """Over cells of the first two axes: light missed, light fitted, light clipped, light kept."""
+    """Over cells of the first two axes: light missed and fitted, then clipped and kept.
+
+    The last two come twice: for the dim part of each pixel's light, and for the bright part.
+    """
     depth, height, width = observed.shape
     for z in range(start * CELL, min(stop * CELL, depth)):
         for y in range(height):
@@ -32,10 +53,8 @@ def sum_rows(
                 fit = t[i] + pull(t[i], value[i], weight[i], rho_data, f32(1e30))
                 missed[i] += value[i] - fit if weight[i] > 0 else f32(0)
                 fitted[i] += fit
-            clipped, kept = sums[2, z // CELL, y // CELL], sums[3, z // CELL, y // CELL]
-            for i in range(width):
-                clipped[i] += min(x[i], f32(0))
-                kept[i] += max(x[i], f32(0))
+            _split(x, f32(-1), f32(DEEP) * dim, sums[2], sums[4], z // CELL, y // CELL, width)
+            _split(x, f32(1), dim, sums[3], sums[5], z // CELL, y // CELL, width)
 
 
 def reach(psf: Array) -> Array:
@@ -48,17 +67,20 @@ def reach(psf: Array) -> Array:
 
 
 def factors(sums: Array, width: int, sigmas: Array, faint: float) -> Array:
-    """From `sum_rows` to the factor for each cell of rows and each column.
+    """From `sum_rows` to two factors, on dim light and on all, for each cell of rows and column.
 
     `faint` is the sum over a cell below which light cannot be told from noise.
     """
     cells = sum(sums[..., k::CELL] for k in range(CELL))
-    missed, fitted, clipped, kept = ndimage.gaussian_filter(cells, (0, *sigmas), truncate=3)
-    factor = (1 + missed / (np.abs(fitted) + faint)) * (1 + clipped / (kept + faint))
-    factor = np.clip(factor, 0.5, 1.5)
-    position = np.clip((np.arange(width) + 0.5) / CELL - 0.5, 0, factor.shape[2] - 1)
+    missed, fitted, *light = ndimage.gaussian_filter(cells, (0, *sigmas), truncate=3)
+    dim_clipped, dim_kept, clipped, kept = light
+    on_dim = np.maximum(1 - dim_clipped / (dim_kept + 1e-3 * faint), 0)
+    on_bright = np.maximum(1 - clipped / (kept + faint), 0.5)
+    on_both = np.clip(1 + missed / (np.abs(fitted) + faint), 0.5, 1.5)
+    factor = np.array([on_dim / on_bright, on_both * on_bright])
+    position = np.clip((np.arange(width) + 0.5) / CELL - 0.5, 0, factor.shape[-1] - 1)
     left, share = position.astype(int), (position % 1).astype(f32)
-    right = np.minimum(left + 1, factor.shape[2] - 1)
+    right = np.minimum(left + 1, factor.shape[-1] - 1)
     return np.ascontiguousarray(factor[..., left] * (1 - share) + factor[..., right] * share, f32)
 
 
@@ -69,7 +91,8 @@ def _between_cells(index: int, cells: int) -> tuple[int, int, np.float32]:
 
 
 @kernel
-def scale(image: Array, factor: Array, start: int, stop: int) -> None:
+def scale(image: Array, factor: Array, up_to: np.float32, start: int, stop: int) -> None:
+    """Scale the part of each pixel's light that is below `up_to`."""
     for z in range(start, min(stop, len(image))):
         z0, z1, p = _between_cells(z, factor.shape[0])
         for y in range(image.shape[1]):
@@ -83,4 +106,4 @@ def scale(image: Array, factor: Array, start: int, stop: int) -> None:
             )
             for i in range(len(row)):
                 near, far = a[i] + q * (b[i] - a[i]), c[i] + q * (d[i] - c[i])
-                row[i] *= near + p * (far - near)
+                row[i] += min(row[i], up_to) * (near + p * (far - near) - f32(1))

@@ -35,6 +35,7 @@ class Splitting:
         settings, self.levels = problem.settings, levels
         self.frame_shape, self.psf = problem.observed.shape, problem.psf
         self.faint = 0.1 * flux.CELL**problem.psf.ndim * problem.calibration.least_variance**0.5
+        self.dim = f32(flux.DIM * levels.pixel_error**0.5)
         shape = grid_shape(self.frame_shape, problem.psf, settings.boundary)
         self.grid = grid = Grid(shape, settings.workers)
         self.otf = grid.transfer(problem.psf)
@@ -190,15 +191,20 @@ class Splitting:
         soften(self.scene, self.levels.softening[0], grid.real[1])
         soften(grid.real[1], self.levels.softening[1], out)
         if self.positive:
-            factor = self._flux_factors()
-            grid.each_slab(lambda start, stop, _: flux.scale(out, factor, start, stop))
+            self._restore_flux(out)
         return out.reshape(self.frame_shape)
 
-    def _flux_factors(self) -> np.ndarray:
+    def _restore_flux(self, image: np.ndarray) -> None:
         depth, height, width = (-(-n // flux.CELL) for n in self.observed.shape)
-        sums = np.zeros((4, depth, height, width * flux.CELL), f32)
-        state = self.scene, self.data, self.observed, self.precision, self.rho_data, sums
+        sums = np.zeros((flux.SUMS, depth, height, width * flux.CELL), f32)
+        state = self.scene, self.data, self.observed, self.precision, self.rho_data, self.dim, sums
         self.grid.team.each(lambda span, _: flux.sum_rows(*state, *span), spans(depth, 8))
         sigmas = np.zeros(3)
         sigmas[list(self.grid.axes)] = flux.reach(self.psf)
-        return flux.factors(sums, self.observed.shape[2], sigmas, self.faint)
+        on_dim, on_all = flux.factors(sums, self.observed.shape[2], sigmas, self.faint)
+
+        def scale(start: int, stop: int, _: int) -> None:
+            flux.scale(image, on_dim, self.dim, start, stop)
+            flux.scale(image, on_all, f32(1e30), start, stop)
+
+        self.grid.each_slab(scale)
