@@ -147,6 +147,15 @@ def test_interpolated_photon_noise_still_follows_the_signal():
     assert bright > max(10 * dark, 2 * 900)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dark_corner_shows_the_read_noise_that_a_bright_middle_hides(seed):
+    from_corner = np.hypot(*np.ogrid[:160, :160])
+    image = camera(6 * (from_corner - 12).clip(0), seed=seed)
+    result = pesc.deconvolve(image, PSF, offset=100)
+    assert result.noise.read_noise > 1.5
+    assert result.image.min() >= 100
+
+
 @pytest.mark.parametrize("planes", [11, 24])
 def test_blank_planes_do_not_hide_the_noise(planes):
     psf, scene = gaussian(1, 1, 1), np.zeros((planes, 40, 40))

@@ -28,7 +28,10 @@ def _camera(line: Line, darkest: float, lowest: float, offset: float | None) -> 
         offset = max(offset, min(darkest, 0.0))  # as when the offset has been subtracted
     elif line.zero > offset + 2 * line.doubt + 0.3 * line.gain:
         offset = line.zero
-    return CameraNoise(line.gain, math.sqrt(line.gain * max(offset - line.zero, 0)), offset)
+    # Haze can hide the read noise from the line, but only read noise goes below the offset.
+    fitted, slack = line.gain * (offset - line.zero), 3 * line.gain * line.doubt
+    seen = (max(offset - lowest, 0) / 5) ** 2
+    return CameraNoise(line.gain, math.sqrt(max(fitted, min(seen, fitted + slack), 0)), offset)
 
 
 def _may_be_magnitudes(channel: Channel, zero: float) -> bool:
