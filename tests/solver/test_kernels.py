@@ -186,7 +186,9 @@ def test_the_image_is_the_softened_scene_with_its_flux_restored(shape):
 
     missed, fitted, dim_clipped, dim_kept, clipped, kept = map(around, parts)
     on_dim = (1 - dim_clipped / (dim_kept + 1e-3 * solver.faint)).clip(0)
-    on_bright = (1 - clipped / (kept + solver.faint)).clip(0.5)
+    ringing = np.interp(clipped / (abs(fitted) + solver.faint), [0.1, 0.3], [0, 1])
+    owed = ringing * (dim_clipped - dim_kept).clip(0)
+    on_bright = (1 - (clipped + owed) / (kept + solver.faint)).clip(0.2)
     on_both = (1 + missed / (abs(fitted) + solver.faint)).clip(0.5, 1.5)
     at = (np.indices(shape) + 0.5) / flux.CELL - 0.5
     first, second = (

@@ -5,7 +5,7 @@ the local ratio of measured to fitted light, taken over an area much wider than 
 to change any detail.
 
 Clipping at zero adds light. What a deep undershoot added is taken back from the bright light beside
-it, and the rest from dim light alone, or objects would pay for the background around them.
+it, and the rest from dim light first, or objects would pay for the background around them.
 """
 
 from __future__ import annotations
@@ -75,7 +75,10 @@ def factors(sums: Array, width: int, sigmas: Array, faint: float) -> Array:
     missed, fitted, *light = ndimage.gaussian_filter(cells, (0, *sigmas), truncate=3)
     dim_clipped, dim_kept, clipped, kept = light
     on_dim = np.maximum(1 - dim_clipped / (dim_kept + 1e-3 * faint), 0)
-    on_bright = np.maximum(1 - clipped / (kept + faint), 0.5)
+    # What dim light cannot cover is ringing too, but only where the deep undershoots are heavy.
+    ringing = np.clip((clipped / (np.abs(fitted) + faint) - 0.1) / 0.2, 0, 1)
+    owed = ringing * np.maximum(dim_clipped - dim_kept, 0)
+    on_bright = np.maximum(1 - (clipped + owed) / (kept + faint), 0.2)
     on_both = np.clip(1 + missed / (np.abs(fitted) + faint), 0.5, 1.5)
     factor = np.array([on_dim / on_bright, on_both * on_bright])
     position = np.clip((np.arange(width) + 0.5) / CELL - 0.5, 0, factor.shape[-1] - 1)
