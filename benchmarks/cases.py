@@ -14,6 +14,8 @@ import napari_pesc as pesc
 from napari_pesc import _samples
 
 OFFSET = 100
+CAMERA = {"gain": 2, "read_noise": 3, "offset": OFFSET}
+OPTICS = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515}
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Case:
 def _case(name: str, scene: np.ndarray, psf: np.ndarray, **noise: Any) -> Case:
     """A window of the blurred scene, so that light from outside it leaks in."""
     if "photons" in noise:
-        noise |= {"gain": 2, "read_noise": 3, "offset": OFFSET}
+        noise |= CAMERA
     made = pesc.simulate(scene.astype(float), psf, rng=0, **noise)
     cuts = np.minimum(np.array(psf.shape) // 4 + 1, np.array(scene.shape) // 8)
     inner = tuple(slice(cut, -cut) for cut in cuts)
@@ -50,8 +52,7 @@ def _vesicles(shape: tuple[int, ...], count: int) -> np.ndarray:
 def cases() -> Iterator[Case]:
     gaussian = pesc.psf.gaussian
     cell, whole_widefield = (layer[0] for layer in _samples.fluorescence()[:2])
-    optics = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515}
-    widefield = pesc.psf.widefield(**optics, spacing=(0.25, 0.09, 0.09), shape=(25, 41, 41))
+    widefield = pesc.psf.widefield(**OPTICS, spacing=(0.25, 0.09, 0.09), shape=(25, 41, 41))
     phantom, hamming = (layer[0] for layer in _samples.mri()[:2])
     cell = cell - cell.min() + 0.002 * np.ptp(cell)
     airy = pesc.psf.airy(na=1.2, wavelength=0.52, spacing=(0.065, 0.065))

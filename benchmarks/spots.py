@@ -9,19 +9,17 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from cases import OFFSET, Case
+from cases import CAMERA, OPTICS, Case
 from quality import best_richardson_lucy
 from scipy import ndimage
 
 import napari_pesc as pesc
 
-CAMERA = {"gain": 2, "read_noise": 3, "offset": OFFSET}
 BACKGROUNDS = {
     "0.2% of the peak, camera": (0.002, CAMERA),
     "zero, camera": (0.0, CAMERA),
     "zero, photon counting": (0.0, {"gain": 1, "read_noise": 0, "offset": 0}),
 }
-OPTICS = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515}
 PSFS = (
     pesc.psf.gaussian((1.5, 1.5)),
     pesc.psf.airy(na=1.2, wavelength=0.52, spacing=(0.05, 0.05)),
