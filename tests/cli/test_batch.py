@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 from napari_pesc import InputError, batch, io
-from napari_pesc.batch import State
+from napari_pesc.batch import Outcome
 from napari_pesc.cli import main
 
 PLANES = np.random.default_rng(0).poisson(200, (5, 16, 20)).astype("u2")
@@ -46,7 +46,7 @@ def reports(*names, output="out", restore=copy, volumes=False, **options):
 
 
 def endings(*names, **options):
-    return [report for report in reports(*names, **options) if report.state is not State.RUNNING]
+    return [report for report in reports(*names, **options) if report.state is not Outcome.RUNNING]
 
 
 def results():
@@ -57,7 +57,7 @@ def results():
 @pytest.mark.parametrize("described_in", ["each", "set.companion.ome"])
 def test_a_set_is_restored_once_and_every_member_is_an_input(raw, ome_set, described_in):
     members = ome_set(raw, PLANES, described_in)
-    assert [report.state for report in endings("raw")] == [State.WRITTEN]
+    assert [report.state for report in endings("raw")] == [Outcome.WRITTEN]
     assert list(results().values()) == [PLANES.shape]
     (report,) = endings(members[0], output=members[3], overwrite=True)
     assert "would overwrite the input" in report.message
@@ -104,8 +104,8 @@ def test_everything_that_is_passed_over_is_named(raw, shell):
     for name in ("b.oib", "c_pesc.ome.tif", ".DS_Store"):
         (raw / name).write_bytes(b"x")
     found = {Path(report.name).name: report.state for report in endings("raw")}
-    passed = dict.fromkeys(["b.oib", "c_pesc.ome.tif", "deeper"], State.PASSED_OVER)
-    assert found == passed | {"a.hdr": State.WRITTEN}
+    passed = dict.fromkeys(["b.oib", "c_pesc.ome.tif", "deeper"], Outcome.PASSED_OVER)
+    assert found == passed | {"a.hdr": Outcome.WRITTEN}
     for name in ("a.hdr", "a.img"):
         (raw / name).unlink()
     status, said = shell("raw -o out --sigma 1 -q")
@@ -130,12 +130,12 @@ def test_an_ending_that_cannot_be_written_is_not_taken_for_a_folder():
 
 def test_one_edited_pixel_is_restored_again_and_the_old_result_is_kept(raw):
     tifffile.imwrite(raw / "a.tif", np.zeros((2000, 2000), "u2"))
-    assert [endings("raw")[0].state for _ in range(2)] == [State.WRITTEN, State.SKIPPED]
+    assert [endings("raw")[0].state for _ in range(2)] == [Outcome.WRITTEN, Outcome.SKIPPED]
     tifffile.memmap(raw / "a.tif")[100, 7] = 1
-    assert endings("raw")[0].state is State.WRITTEN
+    assert endings("raw")[0].state is Outcome.WRITTEN
     assert [io.read(f"out/{name}_pesc.ome.tif").data.sum() for name in ("a", "a_old1")] == [1, 0]
     tifffile.imwrite("a.tif", PLANES)  # a namesake from another folder is no edit
-    assert endings("a.tif")[0].state is State.FAILED
+    assert endings("a.tif")[0].state is Outcome.FAILED
 
 
 def test_a_stopped_batch_leaves_no_half_file_and_goes_on(raw):
@@ -144,7 +144,7 @@ def test_a_stopped_batch_leaves_no_half_file_and_goes_on(raw):
     with closing(reports("raw")) as steps:
         next(report for report in steps if (report.number, report.message) == (1, "Copying"))
     assert list(results()) == ["a"]
-    assert [report.state for report in endings("raw")] == [State.SKIPPED, State.WRITTEN]
+    assert [report.state for report in endings("raw")] == [Outcome.SKIPPED, Outcome.WRITTEN]
 
 
 SIGNAL = np.random.default_rng(0).normal(0, 300, (2, 30, 40, 2)) @ [1, 1j]
@@ -160,7 +160,7 @@ def test_a_phase_map_is_refused_alone_and_joined_on_request(raw, dicom, shell):
     status, said = shell("raw/P0.dcm -o b.nii --sigma 1")
     assert (status, "phase map" in said) == (1, True)
     states = [report.state for report in endings("raw", output="apart")]
-    assert states == [State.PASSED_OVER] * 2 + [State.WRITTEN] * 2
+    assert states == [Outcome.PASSED_OVER] * 2 + [Outcome.WRITTEN] * 2
 
     inputs = batch.joined(batch.find_inputs(["raw"]))
     list(batch.run(inputs, batch.name_outputs(inputs, "out"), copy, settings={}))

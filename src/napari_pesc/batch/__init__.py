@@ -2,13 +2,13 @@
 
 from .inputs import Input, find_inputs, joined, numbered_planes, with_partner
 from .outputs import name_outputs, protect
-from .running import Job, Report, State, run
+from .running import FileNews, FileOrder, Outcome, run
 
 __all__ = [
+    "FileNews",
+    "FileOrder",
     "Input",
-    "Job",
-    "Report",
-    "State",
+    "Outcome",
     "find_inputs",
     "joined",
     "name_outputs",

@@ -19,7 +19,7 @@ from . import marks, outputs
 from .inputs import Input
 
 
-class State(StrEnum):
+class Outcome(StrEnum):
     RUNNING = "running"
     WRITTEN = "written"
     SKIPPED = "skipped"  # it was finished before
@@ -28,19 +28,19 @@ class State(StrEnum):
 
 
 @dataclass(frozen=True)
-class Report:
+class FileNews:
     """News of one input. One with several results ends in a final state for each."""
 
     number: int  # of the input
     name: str  # of the input, with its series if it has several
-    state: State
+    state: Outcome
     share: float = 1.0  # of the input that is done
     message: str = ""  # while running, the stage; afterwards, a sentence for the user
     output: Path | None = None
 
 
 @dataclass(frozen=True)
-class Job:
+class FileOrder:
     """The images to restore into one file. Each list has an entry for each image."""
 
     images: list[io.Image]
@@ -50,7 +50,8 @@ class Job:
     overwrite: bool
 
 
-Restore = Callable[[Job], Generator[tuple[float, str], None, None]]  # yields its share and stage
+# It yields its share and stage.
+Restore = Callable[[FileOrder], Generator[tuple[float, str], None, None]]
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ class _Batch:
         raise InputError(f"{output} exists and {origin}. Choose another output, or --overwrite.")
 
     def one_output(
-        self, report: Report, one: Input, images: dict[int, io.Image], names: list[str]
-    ) -> Generator[Report, None, None]:
+        self, report: FileNews, one: Input, images: dict[int, io.Image], names: list[str]
+    ) -> Generator[FileNews, None, None]:
         output, series, files = report.output, list(images), files_of(images.values())
         assert output is not None
         sources = [*self.sources, *files]
@@ -107,7 +108,7 @@ class _Batch:
         if output.exists() and not self.overwrite:
             if self.is_finished(output, source, series):
                 yield replace(
-                    report, state=State.SKIPPED, message=f"Skipped: {output} is finished."
+                    report, state=Outcome.SKIPPED, message=f"Skipped: {output} is finished."
                 )
                 return
             earlier = outputs.set_aside(output)
@@ -116,15 +117,15 @@ class _Batch:
             outputs.protect(companion, sources)
         mark = marks.mark_of(self.settings, source["digest"], series)
         records = [{"source": source | {"series": n}, "fingerprint": mark} for n in series]
-        job = Job(
+        job = FileOrder(
             list(images.values()), [names[n] for n in series], records, output, self.overwrite
         )
         with closing(self.restore(job)) as steps:
             for share, stage in steps:
                 yield replace(report, share=share, message=stage)
-        yield replace(report, state=State.WRITTEN, message=f"Wrote {output}{said}")
+        yield replace(report, state=Outcome.WRITTEN, message=f"Wrote {output}{said}")
 
-    def one_input(self, number: int, one: Input, output: Path) -> Generator[Report, None, None]:
+    def one_input(self, number: int, one: Input, output: Path) -> Generator[FileNews, None, None]:
         images = one.read()
         names = [
             str(one.path)
@@ -136,23 +137,25 @@ class _Batch:
         parts = self.parts([n for n in numbers if not reasons[n]], output)
         for n, reason in reasons.items():
             if reason:
-                yield Report(number, names[n], State.PASSED_OVER, float(not parts), reason)
+                yield FileNews(number, names[n], Outcome.PASSED_OVER, float(not parts), reason)
         for done, (target, series) in enumerate(parts.items()):
             name = names[series[0]] if len(series) == 1 else str(one.path)
-            start = Report(number, name, State.RUNNING, output=target)
+            start = FileNews(number, name, Outcome.RUNNING, output=target)
             steps = self.one_output(start, one, {n: images[n] for n in series}, names)
             with closing(_guarded(steps, start)) as reports:
                 for report in reports:
                     yield replace(report, share=(done + report.share) / len(parts))
 
 
-def _guarded(steps: Generator[Report, None, None], start: Report) -> Generator[Report, None, None]:
+def _guarded(
+    steps: Generator[FileNews, None, None], start: FileNews
+) -> Generator[FileNews, None, None]:
     """Whatever goes wrong with one file becomes its report, and the batch goes on."""
     try:
         yield from steps
     except Exception as error:
         reason = str(error) if isinstance(error, InputError | OSError) else repr(error)
-        yield replace(start, state=State.FAILED, share=1.0, message=reason)
+        yield replace(start, state=Outcome.FAILED, share=1.0, message=reason)
 
 
 def run(
@@ -164,7 +167,7 @@ def run(
     sources: Iterable[Path] = (),
     series: int | None = None,
     overwrite: bool = False,
-) -> Generator[Report, None, None]:
+) -> Generator[FileNews, None, None]:
     """Restore each input into its target, as `name_outputs` gives them. Close it to stop.
 
     `settings` are plain values that hold all that changes a result, so that a rerun with the
@@ -173,10 +176,10 @@ def run(
     protected = [*sources, *(file for one in inputs if not one.passed_over for file in one.files)]
     batch = _Batch(restore, settings, protected, series, overwrite)
     for number, (one, target) in enumerate(zip(inputs, targets, strict=True)):
-        start = Report(number, str(one.path), State.RUNNING, 0.0, "Reading", target)
+        start = FileNews(number, str(one.path), Outcome.RUNNING, 0.0, "Reading", target)
         if target is None:
             message = f"{one.passed_over[0].upper()}{one.passed_over[1:]}."
-            yield replace(start, state=State.PASSED_OVER, share=1.0, message=message)
+            yield replace(start, state=Outcome.PASSED_OVER, share=1.0, message=message)
         else:
             yield start
             yield from _guarded(batch.one_input(number, one, target), start)

@@ -14,7 +14,7 @@ from typing import Any
 
 from .. import batch, io
 from .._errors import InputError
-from ..batch import State
+from ..batch import Outcome
 from ..batch.marks import digest_of
 from ..batch.restoring import Tell, Work, restore_to_output
 from ..io import _kinds
@@ -125,7 +125,7 @@ class _Recipe:
             or any(getattr(kernel, "ndim", 0) == 3 for kernel in kernels)
         )
 
-    def restore(self, job: batch.Job) -> Generator[tuple[float, str], None, None]:
+    def restore(self, job: batch.FileOrder) -> Generator[tuple[float, str], None, None]:
         works = []
         for image, name, record in zip(job.images, job.names, job.records, strict=True):
             with plain_warnings(f"{name}: "):
@@ -170,17 +170,17 @@ def _inputs(args: argparse.Namespace, volumes: bool) -> list[batch.Input]:
     return batch.joined(inputs) if args.complex else inputs
 
 
-def _show(report: batch.Report, quiet: bool) -> None:
-    if report.state is State.FAILED:
+def _show(report: batch.FileNews, quiet: bool) -> None:
+    if report.state is Outcome.FAILED:
         say(f"{report.name}: error: {report.message}")
-    elif report.state is State.PASSED_OVER:
+    elif report.state is Outcome.PASSED_OVER:
         say(f"{report.name}: passed over: {report.message}")
     elif not quiet:
         say(f"{report.name}: {report.message}")
 
 
 def run(args: argparse.Namespace) -> int:
-    recipe, tally = _Recipe(args), Counter[State]()
+    recipe, tally = _Recipe(args), Counter[Outcome]()
     inputs = _inputs(args, recipe.wants_volumes())
     reports = batch.run(
         inputs,
@@ -195,13 +195,15 @@ def run(args: argparse.Namespace) -> int:
     with cluster(args.scheduler), progress(count, args.quiet) as advance, closing(reports):
         for report in reports:
             if not inputs[report.number].passed_over:
-                stage = report.message if report.state is State.RUNNING else ""
+                stage = report.message if report.state is Outcome.RUNNING else ""
                 advance(before[report.number], report.share, stage)
-            if report.state is not State.RUNNING:
+            if report.state is not Outcome.RUNNING:
                 tally[report.state] += 1
                 _show(report, args.quiet)
-    if tally.total() > 1 and (tally[State.FAILED] or not args.quiet):
-        shown = [State.WRITTEN, State.SKIPPED, State.FAILED]
-        shown += [State.PASSED_OVER] * bool(tally[State.PASSED_OVER])
+    if tally.total() > 1 and (tally[Outcome.FAILED] or not args.quiet):
+        shown = [Outcome.WRITTEN, Outcome.SKIPPED, Outcome.FAILED]
+        shown += [Outcome.PASSED_OVER] * bool(tally[Outcome.PASSED_OVER])
         say(", ".join(f"{tally[state]} {state}" for state in shown) + ".")
-    return int(bool(tally[State.FAILED]) or not (tally[State.WRITTEN] or tally[State.SKIPPED]))
+    return int(
+        bool(tally[Outcome.FAILED]) or not (tally[Outcome.WRITTEN] or tally[Outcome.SKIPPED])
+    )

@@ -14,7 +14,7 @@ from ..deconvolve._recipe import Recipe
 
 
 @dataclass
-class Plan:
+class FolderRun:
     folder: Path
     output: Path
     form: str | None
@@ -63,7 +63,7 @@ class Plan:
         warn(f"Its axes are {image.axes}, so those were used and not {self.axes}.")
         return image
 
-    def _restore(self, job: batch.Job) -> Generator[tuple[float, str], None, None]:
+    def _restore(self, job: batch.FileOrder) -> Generator[tuple[float, str], None, None]:
         works = []
         for image, name, record in zip(job.images, job.names, job.records, strict=True):
             image = self.recipe.sized(self._with_axes(image))

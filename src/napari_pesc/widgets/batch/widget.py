@@ -11,7 +11,7 @@ from magicgui.widgets import CheckBox, LineEdit, ProgressBar
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from ..._errors import InputError
-from ...batch import Input, Report, State
+from ...batch import FileNews, Input, Outcome
 from ...batch.inputs import TAG
 from ...calibrate.psf_fit import AUTO
 from ..common import _layers
@@ -31,7 +31,7 @@ from ..common._task import Task
 from ..deconvolve._inputs import spell
 from ..deconvolve._recipe import Recipe
 from ..deconvolve.widget import Deconvolve
-from ._plan import Plan
+from ._plan import FolderRun
 
 if TYPE_CHECKING:
     import napari.viewer
@@ -46,14 +46,14 @@ _FORMATS = {
     "NIfTI": "nii.gz",
 }
 # A file with several results is shown with the first of these that any of them has.
-_ENDS = (State.FAILED, State.WRITTEN, State.SKIPPED, State.PASSED_OVER)
+_ENDS = (Outcome.FAILED, Outcome.WRITTEN, Outcome.SKIPPED, Outcome.PASSED_OVER)
 
 
 @dataclass
 class Row:
     name: str
     state: str = "waiting"
-    ends: list[State] = field(default_factory=list)
+    ends: list[Outcome] = field(default_factory=list)
     messages: list[str] = field(default_factory=list)
     warned: bool = False
 
@@ -165,13 +165,13 @@ class Batch(Panel):
         docked = self._viewer.window.dock_widgets.values()
         return next((one.inputs for one in docked if isinstance(one, Deconvolve)), None)
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> FolderRun:
         if not self.folder.value.strip():
             raise InputError("Choose the folder with your images.")
         folder, output = (Path(x.value.strip()).expanduser() for x in (self.folder, self.output))
         inputs = self._inputs()
         psf, options = inputs.settings() if inputs else (AUTO, {})
-        return Plan(
+        return FolderRun(
             folder,
             folder / (output if self.output.value.strip() else _RESULTS),
             self.format.value or None,
@@ -198,7 +198,7 @@ class Batch(Panel):
         self.table.addTopLevelItems([QTreeWidgetItem([one.name, ""]) for one in self.rows])
         for number, one in enumerate(inputs):
             if one.passed_over:
-                self.rows[number].state = State.PASSED_OVER
+                self.rows[number].state = Outcome.PASSED_OVER
             self._draw(number)
         self._show_details()
 
@@ -206,10 +206,10 @@ class Batch(Panel):
         if isinstance(news, list):
             self._fill_table(news)
             return
-        report: Report = news[0]
+        report: FileNews = news[0]
         self._current, line = report.number, self.rows[report.number]
         line.messages += news[1]
-        if report.state is State.RUNNING:
+        if report.state is Outcome.RUNNING:
             line.state = f"{report.message} {report.share:.0%}"
             self.status.say(f"File {report.number + 1} of {len(self.rows)}…")
         else:
@@ -252,7 +252,7 @@ class Batch(Panel):
         self.status.say(
             ("Stopped; Run goes on from here. " * stopped + counts + "." * bool(counts)).strip()
         )
-        troubled = [n for n, x in enumerate(self.rows) if x.warned or x.state is State.FAILED]
+        troubled = [n for n, x in enumerate(self.rows) if x.warned or x.state is Outcome.FAILED]
         if troubled:
             self.status.warn("Click the files that failed or have a ⚠ to read why.")
             self.table.setCurrentItem(self.table.topLevelItem(troubled[0]))

@@ -31,7 +31,7 @@ def explain(error: Exception) -> str:
     return f"Unexpected error ({type(error).__name__}): {error}"
 
 
-class _Job:
+class _Errand:
     """A function or generator function, and who is told of its progress."""
 
     def __init__(self, work: Callable[[], Any], callbacks: dict[str, Any]) -> None:
@@ -40,7 +40,7 @@ class _Job:
         self.cancelled = threading.Event()
         self.steps: Generator[Any, Any, Any] | None = None
 
-    def events(self) -> Generator[tuple[_Job, str, Any], None, None]:
+    def events(self) -> Generator[tuple[_Errand, str, Any], None, None]:
         # Errors travel as values: napari's worker never finishes after a RuntimeError.
         try:
             assert self.work is not None
@@ -63,7 +63,7 @@ class _Job:
         self.work, self.steps, self.callbacks = None, None, {}
 
 
-def _events(job: _Job) -> Generator[tuple[_Job, str, Any], None, None]:
+def _events(job: _Errand) -> Generator[tuple[_Errand, str, Any], None, None]:
     yield from job.events()
 
 
@@ -79,8 +79,8 @@ class Task(QObject):
     def __init__(self, status: StatusLine) -> None:
         super().__init__(status.native)
         self._status = status
-        self._running: _Job | None = None
-        self._waiting: _Job | None = None
+        self._running: _Errand | None = None
+        self._waiting: _Errand | None = None
         self._worker: Any = None
 
     @property
@@ -98,7 +98,7 @@ class Task(QObject):
         """Call `work`, a function or a generator function. It must not touch Qt or layers."""
         self.cancel()
         callbacks = {"returned": returned, "yielded": yielded, "failed": failed}
-        self._waiting = _Job(work, callbacks | {"warned": warned or self._status.warn})
+        self._waiting = _Errand(work, callbacks | {"warned": warned or self._status.warn})
         if not self.busy:
             self._start_waiting()
 
@@ -116,7 +116,7 @@ class Task(QObject):
         self._worker.finished.connect(self._finish)
         self._worker.start()
 
-    def _deliver(self, event: tuple[_Job, str, Any]) -> None:
+    def _deliver(self, event: tuple[_Errand, str, Any]) -> None:
         job, kind, value = event
         if job.cancelled.is_set():
             return

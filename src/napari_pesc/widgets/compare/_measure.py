@@ -15,7 +15,7 @@ from ... import diagnostics
 from ..._errors import InputError
 from ...diagnostics._residual import Fit
 from ..common import _layers
-from ..deconvolve._job import Job
+from ..deconvolve._job import LayerJob
 from ..deconvolve._runs import RUNS
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Pair:
         self.observed, self.restored = _layers.full_data(first), _layers.full_data(second)
         self.truth = _layers.truth_of(first) if truth is None else _layers.full_data(truth)
         self.rgb = first.rgb
-        self._job = None if psf is None else Job(first, psf, {})
+        self._job = None if psf is None else LayerJob(first, psf, {})
         self._kernel, self._options = None, {"axes": _layers.describe(first).axes}
         self.has_psf = psf is not None
         # The run's noise and PSF describe its own source only.

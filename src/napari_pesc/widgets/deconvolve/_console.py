@@ -56,12 +56,12 @@ def deconvolve_layer(
     """
     from ... import stacks
     from ..common._layers import unwrap
-    from ._job import Job, Update
+    from ._job import LayerJob, Update
     from ._result_layer import ResultLayers
 
     if stop_after is not None and (not isinstance(stop_after, int) or stop_after < 1):
         raise InputError(f"stop_after is {stop_after!r}. Give a whole number, at least 1.")
-    job = Job(image, unwrap(psf), options | ({} if clean_psf else {"clean_psf": False}))
+    job = LayerJob(image, unwrap(psf), options | ({} if clean_psf else {"clean_psf": False}))
     if job.choice.cleaning:
         notice = f"{job.choice.cleaning} Give clean_psf=False to use it as it is."
         warnings.warn(notice, PescWarning, stacklevel=2)

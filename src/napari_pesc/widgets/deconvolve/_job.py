@@ -28,9 +28,9 @@ from ...stacks.result import Stage
 from ...stacks.run.execute import start
 from ...stacks.sinks.array import ArraySink, StepSink
 from ..common import _layers
+from ._links import linked
 from ._psf_source import spell_as_code
 from ._recipe import Recipe
-from ._runs import linked
 from ._saving import protect
 
 _LARGE_IF_LAZY = 500_000_000  # bytes of result
@@ -68,7 +68,7 @@ def _check_layers(group: list[Any], psf: Any) -> None:
             )
 
 
-class Job:
+class LayerJob:
     """The arguments are those of `deconvolve_layer`. `looks` has the keywords of each new layer."""
 
     def __init__(

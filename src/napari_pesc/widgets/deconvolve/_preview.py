@@ -21,7 +21,7 @@ from ..common._layer_box import LayerBox
 from ..common._parts import StatusLine, row
 from ..common._task import Task
 from ._inputs import Inputs, spell
-from ._job import Job, Update
+from ._job import LayerJob, Update
 from ._psf_source import kernels_in
 from ._result_layer import fit_contrast
 
@@ -102,7 +102,8 @@ class Preview:
         self.row = row([self.enabled, self.region])
         self.row.native.layout().setStretch(1, 1)
         self.layers: list[Image] = []
-        self._job: Job | None = None  # kept, with its calibration, while only the strength changes
+        # Kept, with its calibration, while only the strength changes.
+        self._job: LayerJob | None = None
         self._calibrations: Any = None
         self._asked: tuple = ()
         self._region: Region = ()
@@ -179,7 +180,7 @@ class Preview:
     def _refresh(self) -> None:
         group, psf, options = self._inputs.arguments()
         strength = options.pop("strength", 1.0)
-        fresh = Job(group, psf, options, spell)
+        fresh = LayerJob(group, psf, options, spell)
         image, axes = fresh.sources[0], fresh.image.axes
         axes = axes if fresh.parts[0].channel is None else axes.replace("C", "")
         data = [id(getattr(layer, "data", layer)) for layer in (*fresh.sources, psf)]
@@ -224,7 +225,7 @@ class Preview:
             for axis, (new, old) in enumerate(zip(region, self._region, strict=True))
         )
 
-    def _show(self, image: Image, job: Job, region: Region, result: stacks.Result) -> None:
+    def _show(self, image: Image, job: LayerJob, region: Region, result: stacks.Result) -> None:
         if image not in self._viewer.layers:
             return
         place = _layers.regrid(image, [part.start for part in region])

@@ -9,8 +9,9 @@ import numpy as np
 
 from ... import _metadata
 from ...stacks import Result
-from ._job import Job, Update
-from ._runs import RUNS, Link, Run
+from ._job import LayerJob, Update
+from ._links import Link
+from ._runs import RUNS, Run
 
 if TYPE_CHECKING:
     from napari.layers import Image
@@ -21,7 +22,7 @@ _SAMPLE = 100_000  # pixels that set the contrast
 class ResultLayers:
     """Turns a job's updates into layers, which are made from the first one with an image."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: LayerJob) -> None:
         self.job = job
         self.layers: list[Image] = []
         several = len(job.parts) > 1

@@ -15,36 +15,12 @@ from ...diagnostics._export import _literal
 from ...io.layer_groups import Part
 from ...stacks import Record, Result
 from ..common import _layers
+from ._job import LayerJob, Update
+from ._links import Link
 
 if TYPE_CHECKING:
     from napari.components import ViewerModel
     from napari.layers import Image
-
-    from ._job import Job, Update
-
-
-class Link:
-    """A layer that may be renamed or removed. It is not kept alive."""
-
-    def __init__(self, layer: Image) -> None:
-        self._layer, self._name = weakref.ref(layer), layer.name
-
-    @property
-    def layer(self) -> Image | None:
-        return self._layer()
-
-    @property
-    def name(self) -> str:
-        return self._name if self.layer is None else self.layer.name
-
-
-def linked(argument: Any) -> Any:
-    """With a `Link` in place of each layer."""
-    from napari.layers import Layer
-
-    if isinstance(argument, list):
-        return [linked(entry) for entry in argument]
-    return Link(argument) if isinstance(argument, Layer) else argument
 
 
 def _code(argument: Any) -> str:
@@ -70,7 +46,7 @@ class Run:
     result: Result | None = None  # of all channels, without their image
     running: bool = True
 
-    def follow(self, job: Job, update: Update) -> None:
+    def follow(self, job: LayerJob, update: Update) -> None:
         self.kernel, channel = job.choice.psf, self.part.channel
         if channel is not None and isinstance(self.kernel, list):
             self.kernel = self.kernel[channel % len(self.kernel)]

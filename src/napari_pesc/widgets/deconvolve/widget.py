@@ -28,7 +28,7 @@ from ..common._task import Task
 from . import _loading, _saving
 from ._findings import Findings, fitted_psfs
 from ._inputs import Inputs, spell
-from ._job import Job, Update
+from ._job import LayerJob, Update
 from ._options import Options
 from ._preview import Preview
 from ._result_layer import ResultLayers, closing_line
@@ -143,8 +143,8 @@ class Deconvolve(Panel):
             self.convergence,
         ]
 
-    def _job(self) -> Job:
-        return Job(*self.inputs.arguments(), spell)
+    def _job(self) -> LayerJob:
+        return LayerJob(*self.inputs.arguments(), spell)
 
     def run(self, ask: bool = True, path: Path | None = None) -> None:
         """Start a run, into the OME-Zarr `path` if there is one. `ask` offers that when large."""
@@ -241,7 +241,7 @@ class Deconvolve(Panel):
             self.status.say(f"Loaded {loaded.name}.{also * bool(unseen)}")
 
     @staticmethod
-    def _asked(job: Job) -> Any:
+    def _asked(job: LayerJob) -> Any:
         """What a fit depends on; None where there is nothing to fit."""
         image, given = job.image, [job.recipe.given.get(name) for name in ("optics", "fit")]
         described = ([x.unique_id for x in job.sources], image.shape, image.axes, image.spacing)
