@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_pesc._jit import kernel
-from napari_pesc._short_float import LEAST, MOST, narrowed, widened
 from napari_pesc._threads import Team
-from napari_pesc.model import fourier
+from napari_pesc.kernels import fourier
+from napari_pesc.kernels.jit import kernel
+from napari_pesc.kernels.short_float import LEAST, MOST, narrowed, widened
 from napari_pesc.model.grid import Grid, fast_length
 
 quick = settings(max_examples=150, deadline=None, derandomize=True)

@@ -12,7 +12,7 @@ from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.depth import DepthVarying
 from napari_pesc.model.grid import Grid
 from napari_pesc.model.kspace import Acquisition, Sampling, Window
-from napari_pesc.model.operator import Crop, Gain, Identity, Mask
+from napari_pesc.model.operator import Crop, Downsample, Gain, Identity, Mask, ShapeError, Stack
 from napari_pesc.priors.bands import Bands
 from napari_pesc.priors.weighted import Differences
 from napari_pesc.solve.margin import extend
@@ -55,7 +55,7 @@ def sampling(rng, grid):
 
 
 OPERATORS = {
-    "identity": lambda rng, grid: Identity(),
+    "identity": lambda rng, grid: Identity(grid.shape),
     "crop": lambda rng, grid: Crop(grid.shape, frame(grid)),
     "gain": lambda rng, grid: Gain(random(rng, grid.shape, grid.complex_valued)),
     "mask": lambda rng, grid: Mask(rng.random(grid.shape) < 0.7),
@@ -66,6 +66,8 @@ OPERATORS = {
     "bands": bands,
     "gain before blur": lambda rng, grid: bands(rng, grid) @ Gain(rng.random(grid.shape)),
     "instrument": instrument,
+    "downsample": lambda rng, grid: Downsample(grid.shape, rng.integers(1, 4, len(grid.shape))),
+    "stack": lambda rng, grid: Stack([instrument(rng, grid), instrument(rng, grid)]),
 }
 
 
@@ -80,6 +82,7 @@ def test_the_adjoint_and_the_gram_symbol(name, shape, complex_valued, seed):
     rng, grid = np.random.default_rng(seed), Grid(shape, complex_valued=complex_valued)
     operator, scene = OPERATORS[name](rng, grid), random(rng, shape, complex_valued)
     seen = operator.forward(scene)
+    assert (operator.input_shape, operator.output_shape) == (shape, seen.shape)
     image = random(rng, seen.shape, complex_valued)
     scale = 1e-5 * (1 + np.linalg.norm(seen) * np.linalg.norm(image))
     assert abs(np.vdot(seen, image) - np.vdot(scene, operator.adjoint(image))) < scale
@@ -90,6 +93,18 @@ def test_the_adjoint_and_the_gram_symbol(name, shape, complex_valued, seed):
     slack = np.linalg.eigvalsh(bound - gram) / (1 + abs(bound).max())
     assert slack.min() > -1e-4
     assert slack.max() < 1e-4 or not operator.shift_invariant
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_a_wrong_shape_is_refused(name):
+    operator = OPERATORS[name](np.random.default_rng(0), Grid((6, 8)))
+    for apply in operator.forward, operator.adjoint:
+        with pytest.raises(ShapeError, match=r"given \(6, 9\)"):
+            apply(np.ones((6, 9)))
+    with pytest.raises(ShapeError, match=r"gives \(6, 9\)"):
+        operator @ Convolution.of(np.ones((1, 1)), Grid((6, 9)))
+    with pytest.raises(ShapeError, match="same shapes"):
+        Stack([operator, Identity((6, 9))])
 
 
 @given(shapes, st.integers(0, 99))

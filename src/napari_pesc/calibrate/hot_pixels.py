@@ -13,9 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from .._jit import kernel
+from ..kernels.runs import SIGMAS, find_runs
 
-_SIGMAS = 6.0  # noise gets so far once in 500 million pixels
 _WIDEST = 3
 _TEXTURE, _STRICTER = 2, 5  # with so many more runs than crossings, raise the sharpness so much
 _MOST_SHARE = 0.02  # more pixels than this are the scene's own texture
@@ -26,63 +25,10 @@ _LEAST_SHARPNESS, _PSF_MARGIN = (
 _MOST_SHARPNESS = 100.0  # a PSF this near to one pixel allows anything
 _CLUSTER_SHARPNESS = 4.0  # runs wider than a pixel need a PSF wide enough to stay under this
 _MOST_SKIRT = 0.06  # a Gaussian spot has more from a sigma of 0.6 pixels, wherever it is centred
-_PEAKED = 1.5  # a run whose middle stands this much higher than both its ends is a spot
 _LINE_PIXELS, _LINE_SHARE = 12, 0.1  # of a line must stand out, at the least
 _BORDER_SHARE = 0.75  # of a line that has neighbours on one side only, which an edge can mimic
 _PROFILE_ROWS = 96  # show a line that is twice the noise, and a fainter one does no harm
 _FAINTEST = 2.0  # in sigmas of one plane, for a defect that all planes share
-
-
-@kernel
-def _find_runs(
-    lines: np.ndarray,
-    sharpness: float,
-    widest: int,
-    noise: np.ndarray,
-    found: np.ndarray,
-    skirts: np.ndarray,
-) -> int:
-    """Along the middle axis. Fills in flat indices and their skirts, and returns how many."""
-    outer, length, inner = lines.shape
-    slope, intercept, floor = noise[0], noise[1], noise[2]
-    count, limit = 0, _SIGMAS * _SIGMAS
-    for o in range(outer):
-        for i in range(length):
-            back, longest = (i - 1, min(widest, max(length - 1 - i, 1))) if i else (1, 1)
-            for j in range(inner):
-                here, before = lines[o, i, j], lines[o, back, j]
-                gap = here - before
-                if gap * gap <= limit * max(slope * min(here, before) + intercept, floor):
-                    continue
-                if i > 1 and abs(gap) <= sharpness * abs(before - lines[o, i - 2, j]):
-                    continue  # a slope, as at most pixels of a bright image
-                sign = 1.0 if gap > 0 else -1.0
-                least, stop, skirt = sign * here, i, 1.0
-                for end in range(i + 1, i + longest + 1):
-                    least = min(least, sign * lines[o, end - 1, j])
-                    # At a border, a run is one pixel, and those on its other side serve twice.
-                    left, right = i - 1 if i else end, end if end < length else i - 1
-                    far_left = i - 2 if i > 1 else left + 1 if i == 0 else left
-                    far_right = end + 1 if end + 1 < length else right - (end == length)
-                    a, b = sign * lines[o, left, j], sign * lines[o, right, j]
-                    c, d = sign * lines[o, far_left, j], sign * lines[o, far_right, j]
-                    high = max(a, b, c, d)
-                    excess = least - high - sharpness * (high - min(a, b, c, d))
-                    if excess <= 0:
-                        continue
-                    if excess * excess <= limit * max(slope * sign * high + intercept, floor):
-                        continue
-                    if end - i == 3:
-                        ends = max(sign * lines[o, i, j], sign * lines[o, i + 2, j])
-                        if sign * lines[o, i + 1, j] - high > _PEAKED * (ends - high):
-                            continue
-                    own = (a + b - c - d) / (2 * least - c - d)
-                    if own < skirt:
-                        stop, skirt = end, own
-                for k in range(i, min(stop, i + len(found) - count)):
-                    found[count], skirts[count] = (o * length + k) * inner + j, skirt
-                    count += 1
-    return count
 
 
 def _sharpness(psf: np.ndarray, axis: int) -> float:
@@ -103,7 +49,7 @@ def _runs(
     found, skirts = np.empty(room, np.int64), np.empty(room)
     lines = image.reshape(-1, image.shape[axis], math.prod(image.shape[axis + 1 :]))
     widest = _WIDEST if sharpness < _CLUSTER_SHARPNESS and image.ndim > 1 else 1
-    count = _find_runs(lines, factor * sharpness, widest, np.array(noise, float), found, skirts)
+    count = find_runs(lines, factor * sharpness, widest, np.array(noise, float), found, skirts)
     places, first = np.unique(found[: count if count < room else 0], return_index=True)
     return places, skirts[first]
 
@@ -173,7 +119,7 @@ def find(image: np.ndarray, psf: np.ndarray, noise: Sequence[float]) -> np.ndarr
     plane, shared = image, np.zeros(image.shape[-2:], bool)
     rows, columns = sharpness.values()
     if image.ndim == 3:  # the mean plane shows what is too faint in each
-        plane, share = image.mean(0), max(1 / len(image), (_FAINTEST / _SIGMAS) ** 2)
+        plane, share = image.mean(0), max(1 / len(image), (_FAINTEST / SIGMAS) ** 2)
         _mark(plane, {0: rows, 1: columns}, [share * part for part in noise], shared)
         # A cosmic ray in one plane shows there too, but not once that plane is left out.
         y, x = np.nonzero(shared & marks.any(0))

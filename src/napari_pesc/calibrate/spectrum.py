@@ -44,7 +44,7 @@ def _outer(sides: Sequence[np.ndarray]) -> np.ndarray:
 
 def _transform(samples: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """`scipy.fft.rfftn` of each sample, padded to this shape, in single precision."""
-    from ..model.fourier import spectra_of  # numba is slow to import
+    from ..kernels.fourier import spectra_of  # numba is slow to import
 
     padded = np.zeros((len(samples), *shape), np.float32)
     padded[tuple(map(slice, samples.shape))] = samples
@@ -53,7 +53,7 @@ def _transform(samples: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def _inverse(transform: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    from ..model.fourier import volumes_of
+    from ..kernels.fourier import volumes_of
 
     spectra = transform.reshape(len(transform), *as_volume(transform[0]).shape)
     return volumes_of(spectra, shape[-1]).reshape(-1, *shape)

@@ -84,7 +84,7 @@ class Fit:
         scene, unknown = self._scene(job, region, grid)
         instrument = Crop(grid.shape, observed.shape) @ self._blur(job, region, grid)
         if problem.gain is not None:
-            instrument = Gain(problem.gain) @ instrument
+            instrument = Gain(problem.gain, observed.shape) @ instrument
 
         blurred = instrument.forward(scene) * np.float64(calibration.sigma) + calibration.offset
         noise, measured = calibration.noise, np.isfinite(observed)

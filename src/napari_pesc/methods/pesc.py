@@ -171,7 +171,7 @@ class Reweighted:
             self.terms = [
                 Term(misfit, self.blur, stage.data_penalty),
                 Term(WeightedSquares(variances), Differences(grid), penalties),
-                Term(NonNegative(), Identity(), stage.sign_penalty),
+                Term(NonNegative(), Identity(grid.shape), stage.sign_penalty),
             ][: len(state.splits)]
             with closing(solver(self.terms, state, grid)) as iterations:
                 yield from islice(iterations, steps)

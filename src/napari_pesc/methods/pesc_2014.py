@@ -106,7 +106,7 @@ class Sweeps:
 
     def project(self, v: np.ndarray) -> None:
         """One raster sweep, in place."""
-        from ._sweep import sweep
+        from ..kernels.sweep import sweep
 
         sweep(_three_axes(v), *self._sets)
 

@@ -60,8 +60,9 @@ class Problem:
     @cached_property
     def detector(self) -> Operator:
         """From the blurred scene on `grid` to the expected frame, zero where it is unmeasured."""
-        crop: Operator = Crop(self.grid.shape, self.observed.shape)
-        return Mask(self.measured) @ (crop if self.gain is None else Gain(self.gain) @ crop)
+        shape = self.observed.shape
+        crop: Operator = Crop(self.grid.shape, shape)
+        return Mask(self.measured) @ (crop if self.gain is None else Gain(self.gain, shape) @ crop)
 
     @cached_property
     def instrument(self) -> Operator:

@@ -26,6 +26,10 @@ class Convolution(Operator):
         """In single precision, as the solver works."""
         return cls(grid, grid.transfer(psf.astype(np.float32)))
 
+    @property
+    def input_shape(self) -> Shape:
+        return self.grid.shape
+
     def forward(self, scene: np.ndarray) -> np.ndarray:
         return self.grid.filter(scene, self.otf)
 
@@ -36,6 +40,6 @@ class Convolution(Operator):
         return weight * (np.square(self.otf.real) + np.square(self.otf.imag))
 
     def __matmul__(self, inner: Operator) -> Operator:
-        if isinstance(inner, Convolution):
+        if isinstance(inner, Convolution) and inner.grid.shape == self.grid.shape:
             return Convolution(self.grid, self.otf * inner.otf)
         return super().__matmul__(inner)

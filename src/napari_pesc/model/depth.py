@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from .convolution import Convolution
-from .grid import Grid
+from .grid import Grid, Shape
 from .operator import Operator, Weight
 
 _KNOTS = 7  # depths at which the PSF is computed
@@ -56,6 +56,10 @@ class DepthVarying(Operator):
             tuple(p.reshape(-1, *(1,) * (psfs.ndim - 2)) for p in profiles.T),
         )
 
+    @property
+    def input_shape(self) -> Shape:
+        return self.grid.shape
+
     def forward(self, scene: np.ndarray) -> np.ndarray:
         spectrum, parts = self.grid.spectrum(scene), zip(self.otfs, self.profiles, strict=True)
         return reduce(np.add, (p * self.grid.image(spectrum * otf) for otf, p in parts))
@@ -74,7 +78,7 @@ class DepthVarying(Operator):
         return weight * worst * sum(s * power for s, power in zip(scales, powers, strict=True))
 
     def __matmul__(self, inner: Operator) -> Operator:
-        if isinstance(inner, Convolution):
+        if isinstance(inner, Convolution) and inner.grid.shape == self.grid.shape:
             return replace(self, otfs=tuple(otf * inner.otf for otf in self.otfs))
         return super().__matmul__(inner)
 

@@ -88,7 +88,7 @@ class Grid:
         return self.image(spectrum)
 
     def _filter_by_blocks(self, volume: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        from . import fourier  # numba is slow to import
+        from ..kernels import fourier  # numba is slow to import
 
         depth, height, width = volume.shape
         spectrum = np.empty((depth, height, width // 2 + 1), np.complex64)
@@ -156,7 +156,7 @@ class Grid:
         `taps` is (filter, axis, tap). A single image goes through every filter, and with one
         band all the filtered images are added up.
         """
-        from ._stencil_kernel import filter_planes, room_for  # numba is slow to import
+        from ..kernels.stencil import filter_planes, room_for  # numba is slow to import
 
         if np.iscomplexobj(images):
             real, imaginary = (

@@ -65,7 +65,7 @@ class BandFunction:
         if [kernel.ravel().tolist() for kernel in bands.kernels] == [[1]]:
             return climb.prox(v.w[None], 1.0)[0]
         distance = Misfit(v.w, np.ones_like(v.w))
-        solver = TunedAdmm(bands.grid, v.w, distance, Identity(), climb, bands, 1.0)
+        solver = TunedAdmm(bands.grid, v.w, distance, Identity(bands.shape), climb, bands, 1.0)
         for _ in range(MAX_STEPS):
             solver.step()
             if solver.gap <= tolerance * (norm(v.w) or 1.0):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.grid import Grid
+from ..model.grid import Grid, Shape
 from ..model.operator import Operator, Weight
 from .protocol import Cost, kernels_of
 
@@ -53,6 +53,14 @@ class Bands(Operator):
 
     def _wrap(self, image: np.ndarray) -> np.ndarray:
         return np.pad(image, [(r, r) for r in self._reach], "wrap")
+
+    @property
+    def input_shape(self) -> Shape:
+        return self.grid.shape
+
+    @property
+    def output_shape(self) -> Shape:
+        return (len(self.kernels), *self.shape)
 
     def forward(self, scene: np.ndarray) -> np.ndarray:
         bands, wrapped = np.zeros((len(self.kernels), *self.shape), scene.dtype), self._wrap(scene)

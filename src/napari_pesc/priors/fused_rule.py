@@ -22,7 +22,7 @@ class FusedRule(Rule):
         scene: np.ndarray,
         precision: np.ndarray,
     ) -> np.ndarray:
-        from .._short_float import narrowed  # numba is slow to import
+        from ..kernels.short_float import narrowed  # numba is slow to import
 
         values = before
         if values is None:
@@ -42,8 +42,8 @@ class FusedRule(Rule):
         self, grid: Grid, number: int, bands: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """From the variances in `values`. Returns the energies' mean over the bands."""
-        from ..model._stencil_kernel import room_for
-        from ._rule_kernels import band_energy
+        from ..kernels.rule import band_energy
+        from ..kernels.stencil import room_for
 
         mean = np.zeros(grid.shape, np.float32)
         total, share = as_volume(mean), np.float32(1 / len(bands))
@@ -72,9 +72,9 @@ class FusedRule(Rule):
     def _to_variances(
         self, grid: Grid, number: int, values: np.ndarray, *volumes: np.ndarray
     ) -> None:
-        from .._simd import aligned
-        from ..model._stencil_kernel import filter_planes, room_for
-        from ._rule_kernels import WORK_SHAPE, pixel_variances
+        from ..kernels.rule import WORK_SHAPE, pixel_variances
+        from ..kernels.simd import aligned
+        from ..kernels.stencil import filter_planes, room_for
 
         near, scene, smooth, precision = volumes
         taps, layers = as_cubes(self.smoothing)[0], self.layers(number)
@@ -96,7 +96,7 @@ class FusedRule(Rule):
         grid.team.each(work, grid.spans(len(near)))
 
     def _to_geometric_means(self, grid: Grid, values: np.ndarray) -> None:
-        from ._rule_kernels import geometric_mean
+        from ..kernels.rule import geometric_mean
 
         def work(axis: int, _: int) -> None:
             geometric_mean(values[axis].ravel(), np.roll(values[axis], -1, axis).ravel())

@@ -143,7 +143,7 @@ class Rule:
 
         `before` is what the last stage got, or None. `precision` is the frame's.
         """
-        from ._pixel_network import features, square  # numba is slow to import
+        from ..kernels.pixel_network import features, square  # numba is slow to import
 
         ndim, summary = len(grid.shape), self.summary
         energies = []

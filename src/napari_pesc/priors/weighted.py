@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.grid import Grid
+from ..model.grid import Grid, Shape
 from ..model.operator import Operator, Weight
 
 _UNCHANGED, _FIRST, _SECOND = (0, 1, 0), (0, -1, 1), (1, -2, 1)
@@ -34,6 +34,14 @@ class Differences(Operator):
             along(a, taps, _UNCHANGED, ndim) for taps in (_FIRST, _SECOND) for a in range(ndim)
         ]
         return np.concatenate(bands)
+
+    @property
+    def input_shape(self) -> Shape:
+        return self.grid.shape
+
+    @property
+    def output_shape(self) -> Shape:
+        return (len(self._taps), *self.grid.shape)
 
     def forward(self, scene: np.ndarray) -> np.ndarray:
         return self.grid.stencil(scene[None], self._taps, 1, len(self._taps))
@@ -58,7 +66,7 @@ class WeightedSquares:
 
     @cached_property
     def stacked(self) -> np.ndarray:
-        from .._short_float import widened  # numba is slow to import
+        from ..kernels.short_float import widened  # numba is slow to import
 
         values = np.stack(tuple(self.variances))
         return widened(values) if values.dtype == np.uint16 else values

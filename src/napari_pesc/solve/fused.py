@@ -62,9 +62,9 @@ class _Work:
     """All arrays are volumes."""
 
     def __init__(self, terms: Sequence[Any], state: State, grid: Grid) -> None:
-        from .._short_float import narrowed  # numba is slow to import
-        from ..model import fourier
-        from . import fused_kernels
+        from ..kernels import admm as fused_kernels  # numba is slow to import
+        from ..kernels import fourier
+        from ..kernels.short_float import narrowed
 
         self.fourier = fourier
         self.kernels, self.team, self.axes = fused_kernels, grid.team, volume_axes(len(grid.shape))

@@ -58,7 +58,7 @@ class TunedAdmm:
             (misfit, blur),
             (_WeightedCost(cost, weight, bands), bands),
         ]
-        self._parts += [(NonNegative(), Identity())] * nonnegative
+        self._parts += [(NonNegative(), Identity(grid.shape))] * nonnegative
         self._state = State(start, [start, bands.forward(start), *[start] * nonnegative])
         self._band_gain = float(np.mean(bands.gram_symbol())) or 1.0
         measured = misfit.precision[misfit.precision > 0]

@@ -95,12 +95,12 @@ class Scene:
         self._gain = max(float(np.abs(otf).max()) for otf in self._otfs) ** 2
 
     def _forward(self, values: np.ndarray) -> np.ndarray:
-        from ...model.fourier import spectra_of  # numba is slow to import
+        from ...kernels.fourier import spectra_of  # numba is slow to import
 
         return spectra_of(values)
 
     def _back(self, spectrum: np.ndarray) -> np.ndarray:
-        from ...model.fourier import volumes_of
+        from ...kernels.fourier import volumes_of
 
         return volumes_of(spectrum, self.grid[2])
 

@@ -1,34 +1,42 @@
 """Unitary single-precision transforms along one axis, into arrays that the caller owns.
 
-Lengths that are products of 2, 3, 5 and 7 go through compiled kernels, and others through NumPy.
-scipy.fft's wheels use 4 lanes and no fused multiply-add: benchmarks/speed.py compares the two.
+Lengths that are products of 2, 3, 5 and 7 go through compiled kernels, and others through
+scipy.fft, as all do if the environment has NAPARI_PESC_FFT=scipy. scipy's wheels use 4 lanes and no
+fused multiply-add: benchmarks/speed.py compares the two.
 """
 
 from __future__ import annotations
 
 import math
+import os
 import threading
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
-from .._simd import aligned
-from . import _fourier_kernels as kernels
-from ._butterfly import LINES, RADICES
+from . import fourier_passes as passes
+from .butterfly import LINES, RADICES
+from .simd import aligned
 
 _LONGEST = 16_384  # beyond it, the lines that go through together outgrow the cache
 
 
-class Plan(NamedTuple):
+class Factors(NamedTuple):
     radices: np.ndarray
     roots: np.ndarray  # for each k, the cosine c and the sine s of 2 pi k / n, as (c, c, s, -s)
     places: np.ndarray  # where the butterflies leave each frequency
     scale: np.float32
 
 
+def _factors(length: int, inverse: bool = False) -> Factors | None:
+    """None where scipy has to do it."""
+    return None if os.environ.get("NAPARI_PESC_FFT") == "scipy" else _factorised(length, inverse)
+
+
 @lru_cache(64)
-def _plan(length: int, inverse: bool = False) -> Plan | None:
+def _factorised(length: int, inverse: bool) -> Factors | None:
     radices, rest = [], length
     for radix in RADICES:
         while rest % radix == 0:
@@ -39,7 +47,7 @@ def _plan(length: int, inverse: bool = False) -> Plan | None:
     radices.reverse()  # the last stage needs no roots, so the largest radix goes there
     angles = 2 * np.pi * np.arange(length) / length
     places = np.arange(length).reshape(radices).T.ravel() * LINES
-    return Plan(
+    return Factors(
         np.array(radices, np.intp),
         np.stack([np.cos(angles) * (1 + 1j), np.sin(angles) * (1 - 1j)], 1).astype(np.complex64),
         np.roll(places[::-1], 1) if inverse else places,
@@ -73,21 +81,21 @@ def from_real(image: np.ndarray, length: int, out: np.ndarray) -> None:
     step = image.shape[-1]
     assert step >= length
     assert out.shape == (*image.shape[:-1], length // 2 + 1)
-    if (plan := _plan(length)) is None:
-        np.fft.rfft(image[..., :length], norm="ortho", out=out)
+    if (plan := _factors(length)) is None:
+        out[...] = fft.rfft(image[..., :length], norm="ortho")
         return
     source, target = _flat(image, np.float32), _flat(out, np.complex64)
-    kernels.from_real(source, step, image.size // step, target, plan, *_room.for_lines(length))
+    passes.from_real(source, step, image.size // step, target, plan, *_room.for_lines(length))
 
 
 def to_real(spectrum: np.ndarray, out: np.ndarray) -> None:
     length = out.shape[-1]
     assert spectrum.shape == (*out.shape[:-1], length // 2 + 1)
-    if (plan := _plan(length)) is None:
-        np.fft.irfft(spectrum, length, norm="ortho", out=out)
+    if (plan := _factors(length)) is None:
+        out[...] = fft.irfft(spectrum, length, norm="ortho")
         return
     source, target = _flat(spectrum, np.complex64), _flat(out, np.float32)
-    kernels.to_real(source, out.size // length, target, length, plan, *_room.for_lines(length))
+    passes.to_real(source, out.size // length, target, length, plan, *_room.for_lines(length))
 
 
 def along_columns(tables: np.ndarray, inverse: bool, span: tuple[int, int] | None = None) -> None:
@@ -97,12 +105,12 @@ def along_columns(tables: np.ndarray, inverse: bool, span: tuple[int, int] | Non
     assert 0 <= start <= stop <= width
     if length == 1:
         return
-    if (plan := _plan(length, inverse)) is None:
+    if (plan := _factors(length, inverse)) is None:
         part = tables[..., start:stop]
-        (np.fft.ifft if inverse else np.fft.fft)(part, axis=1, norm="ortho", out=part)
+        part[...] = (fft.ifft if inverse else fft.fft)(part, axis=1, norm="ortho")
         return
     values = _flat(tables, np.complex64)
-    kernels.along_columns(values, count, width, start, stop, plan, _room.for_lines(length)[0])
+    passes.along_columns(values, count, width, start, stop, plan, _room.for_lines(length)[0])
 
 
 def spectra_of(volumes: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Transforms of 8 complex lines, or 16 real ones, at a time: one in each lane of a vector.
 
-`work` is flat, complex, and has 8 numbers for each point of a line. `plan` is a `fourier.Plan`.
+`work` is flat, complex, and has 8 numbers for each point of a line. `plan` is a `fourier.Factors`.
 """
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ from numba.extending import register_jitable
 from numpy import float32 as f32
 from numpy import ndarray as Array
 
-from .._jit import CALLED, INLINED, kernel
-from .._simd import LANES, SIDE, conjugate, load, spread, store, transpose, turned
-from ._butterfly import LINES, stage
+from .butterfly import LINES, stage
+from .jit import CALLED, INLINED, kernel
+from .simd import LANES, SIDE, conjugate, load, spread, store, transpose, turned
 
 _HALF = f32(0.5)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from ._jit import INLINED
+from .jit import INLINED
 
 # In noise variances. A band is as good as flat at the first, and free at the second.
 LEAST, MOST = np.float32(2.0**-26), np.float32(1.99 * 2.0**37)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import ndarray as Array
 
-from .._jit import kernel
-from .._short_float import widened
-from .._simd import load, real_parts, store, turned
-from ..model._butterfly import LINES
+from .butterfly import LINES
+from .jit import kernel
+from .short_float import widened
+from .simd import load, real_parts, store, turned
 
 
 @kernel

@@ -10,7 +10,9 @@ from numba.extending import overload, register_jitable
 from numpy import float32 as f32
 from numpy import int32 as i32
 
-from .._jit import INLINED
+from .jit import INLINED
+
+HIDDEN, PIXEL_FEATURES = 16, 8
 
 # These define the features that the weights were trained on. Energies and brightness count in a
 # Wiener filter's error, and each floor keeps a logarithm or a quotient finite.

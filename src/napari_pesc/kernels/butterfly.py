@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .._simd import CONTRACT, LANES, Typed, address, intrinsic, shuffle
+from .simd import CONTRACT, LANES, Typed, address, intrinsic, shuffle
 
 RADICES = (8, 4, 2, 7, 5, 3)
 LINES = LANES // 2  # that are transformed side by side

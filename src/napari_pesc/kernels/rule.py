@@ -10,12 +10,11 @@ from numpy import float32 as f32
 from numpy import int32 as i32
 from numpy import ndarray as Array
 
-from .._jit import CALLED, INLINED, kernel
-from .._short_float import narrowed, widened
-from .._simd import LANES, clipped, load, spread, store
-from ..model._stencil_kernel import filter_plane
-from ._pixel_network import features, square
-from .learned import HIDDEN, PIXEL_FEATURES
+from .jit import CALLED, INLINED, kernel
+from .pixel_network import HIDDEN, PIXEL_FEATURES, features, square
+from .short_float import narrowed, widened
+from .simd import LANES, clipped, load, spread, store
+from .stencil import filter_plane
 
 _CHUNK = 192  # pixels that go through the layers together, to stay in the first-level cache
 _ROW = _CHUNK + LANES  # so that the rows do not compete for the same places in the cache

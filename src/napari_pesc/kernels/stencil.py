@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy import ndarray as Array
 
-from .._jit import CALLED, kernel
+from .jit import CALLED, kernel
 
 
 def room_for(volume: Array, step: int) -> tuple[Array, Array]:
