@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..model.noise import CameraNoise, Noise
+from ..model.noise_spectrum import NoiseSpectrum
 from ..priors.protocol import Cost
 from ..psf._model import PsfModel
 from ..solve.haze import CoarseScene
@@ -96,6 +97,8 @@ class Calibration:
     cost_weight: float | None = None  # against the misfit: for a named cost, and for "ftl"
     iterations: int | None = None  # for the methods that smooth by stopping early
     wiener_error: float | None = None  # in sigma^2: the unit of the learned weights
+    # Measured like `noise`, and last only so that the other fields keep their positions.
+    noise_spectrum: NoiseSpectrum | None = None  # None for white noise
 
     @property
     def level(self) -> float:
