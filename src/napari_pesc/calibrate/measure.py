@@ -65,20 +65,6 @@ def _may_be_signed(images: np.ndarray, psf: np.ndarray, sigma: float) -> bool:
     return len(widths) >= 2
 
 
-def _warn_of_defects(channel: Channel) -> None:
-    if channel.saturated:
-        level = "" if channel.saturation is None else f" at {channel.saturation:g}"
-        warn(
-            f"{100 * channel.saturated:.2g}% of the pixels are saturated{level}. They are fitted "
-            "as lower bounds, so intensities there are guesses: do not measure them."
-        )
-    if channel.hot:
-        warn(
-            f"{100 * channel.hot:.2g}% of the pixels are hot or dead: sharper than the PSF allows. "
-            "They are left out of the fit and restored from their neighbours."
-        )
-
-
 def measure(
     samples: Sequence[np.ndarray],
     psf: np.ndarray,
@@ -93,7 +79,7 @@ def measure(
         sigma = 1e-3 * abs(channel.centre) or 1.0
         noise, flat = noise or GaussianNoise(sigma), Spectrum(1.0, 1.0)
         return Calibration(noise, offset or 0.0, bool(settings.nonnegative), None, sigma, flat)
-    _warn_of_defects(channel)
+    channel.cleaned.warn()
     correlated = False
     if noise is None:
         noise, correlated = choose_noise(channel, offset)
@@ -137,7 +123,7 @@ def measure(
         noise=noise,
         offset=float(offset),
         nonnegative=nonnegative,
-        saturation=channel.saturation,
+        saturation=channel.cleaned.saturation,
         sigma=sigma,
         spectrum=replace(spectrum, amplitude=spectrum.amplitude / variance),
         brightness=(channel.centre - offset) / sigma,
@@ -147,6 +133,6 @@ def measure(
         sparseness=sparseness(channel.periodogram),
         correlated=correlated,
         step=channel.grey_step,
-        mask=channel.mask,
-        mask_edge=channel.mask_edge,
+        mask=channel.cleaned.mask,
+        mask_edge=channel.cleaned.mask_edge,
     )

@@ -7,28 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blanked import edge_width, mask_value, masked
+from ..blanked import masked
 from ..calibration import Settings
-from ..defects import Defects
-from ..saturation import saturation_level
+from ..cleaning import clean
 from ..spectrum import Periodogram
 from .cells import measure_cells
 from .estimate import quantisation_step
 from .holes import refill
 from .view import view_of
 
-_SAMPLED = 10_000  # steps between pixels: they give their 95th centile to 1%
-_CENTILE = 2.8  # that centile of Gaussian noise, in sigmas
 _FEW_HOLES = 2e-4  # of the pixels
 _REFILLS = 2  # the first spectrum still has the kinks in it
-
-
-def _rough_variance(image: np.ndarray, step: float) -> float:
-    """Errs high, as the scene's slopes count too."""
-    rows = image.reshape(-1, image.shape[-1])[:: image.size // _SAMPLED | 1]
-    steps = np.abs(np.diff(rows))
-    sigma = np.quantile(steps, 0.95) / _CENTILE if steps.size else 0
-    return max(sigma, step, 1e-7 * np.ptp(rows)) ** 2
 
 
 class Channel:
@@ -41,7 +30,8 @@ class Channel:
         self, samples: Sequence[np.ndarray], psf: np.ndarray, each: Sequence[Settings]
     ) -> None:
         self.grey_step = quantisation_step(samples)
-        images = self._cleaned(samples, psf, each)
+        self.cleaned = clean(samples, psf, each, self.grey_step)
+        images, self.unmeasured = self.cleaned.images, self.cleaned.unmeasured
         self.lowest = float(min(image.min() for image in images))
         self.centre = float(np.mean([image.mean() for image in images]))
         largest = max(self.centre - self.lowest, *(image.max() - self.centre for image in images))
@@ -55,7 +45,7 @@ class Channel:
         self.step = self.grey_step / self.unit
         periodic = each[0].boundary == "periodic"
         self.periodogram = Periodogram(self.images, psf, periodic)
-        for _ in range(_REFILLS if self.unmeasured.mean() - self.hot > _FEW_HOLES else 0):
+        for _ in range(_REFILLS if self.unmeasured.mean() - self.cleaned.hot > _FEW_HOLES else 0):
             refill(self.images, self.unmeasured, self.periodogram)
             self.periodogram = Periodogram(self.images, psf, periodic)
         self.view = view_of(self.images, self.unmeasured, psf, periodic, self.periodogram)
@@ -63,26 +53,3 @@ class Channel:
         self.means = self.centre + self.unit * self.cells.mean
         lone = [(image == self.lowest) & ~masked(image, self.lowest) for image in images]
         self.share_at_lowest = float(np.mean(lone))  # leaving out blanked regions
-
-    def _cleaned(
-        self, samples: Sequence[np.ndarray], psf: np.ndarray, each: Sequence[Settings]
-    ) -> list[np.ndarray]:
-        step, off, offset = self.grey_step, each[0].uncorrected, each[0].offset or 0.0
-        self.mask = None if "blank-regions" in off else mask_value(samples, psf, step)
-        self.mask_edge = 0 if self.mask is None else edge_width(samples, self.mask)
-        found, measured = [], []
-        for sample, settings in zip(samples, each, strict=True):
-            settings = settings.with_lamp_of(sample, psf, self.mask, offset)
-            one = Defects.of(sample, settings, self.mask, self.mask_edge, offset)
-            one.find_hot(psf, (0.0, 0.0, _rough_variance(one.image, step)), settings)
-            found.append(one)
-            measured.append(
-                np.where(out, np.nan, sample) if (out := one.left_out).any() else sample
-            )
-        self.saturation = None if "saturation" in off else saturation_level(measured)
-        for one, sample in zip(found, samples, strict=True):
-            one.find_saturated(sample, self.saturation, step, each[0])
-        self.hot = float(np.mean([one.hot.mean() for one in found]))
-        self.saturated = float(np.mean([one.saturated.mean() for one in found]))
-        self.unmeasured = np.array([one.left_out for one in found])
-        return [one.image for one in found]

@@ -1,0 +1,80 @@
+"""A channel's samples with their defects filled in, ready to be measured."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import warn
+from .blanked import edge_width, mask_value
+from .calibration import Settings
+from .defects import Defects
+from .saturation import saturation_level
+
+_SAMPLED = 10_000  # steps between pixels: they give their 95th centile to 1%
+_CENTILE = 2.8  # that centile of Gaussian noise, in sigmas
+
+
+def _rough_variance(image: np.ndarray, step: float) -> float:
+    """Errs high, as the scene's slopes count too."""
+    rows = image.reshape(-1, image.shape[-1])[:: image.size // _SAMPLED | 1]
+    steps = np.abs(np.diff(rows))
+    sigma = np.quantile(steps, 0.95) / _CENTILE if steps.size else 0
+    return max(sigma, step, 1e-7 * np.ptp(rows)) ** 2
+
+
+@dataclass
+class Cleaned:
+    """The samples, and what was found in them."""
+
+    images: list[np.ndarray]  # float64
+    unmeasured: np.ndarray  # for each sample, the pixels whose values only stand in
+    mask: float | None  # the value of blanked regions
+    mask_edge: int
+    saturation: float | None  # the level
+    hot: float  # shares of the pixels
+    saturated: float
+
+    def warn(self) -> None:
+        """Of what the user must act on."""
+        if self.saturated:
+            level = "" if self.saturation is None else f" at {self.saturation:g}"
+            warn(
+                f"{100 * self.saturated:.2g}% of the pixels are saturated{level}. They are fitted "
+                "as lower bounds, so intensities there are guesses: do not measure them."
+            )
+        if self.hot:
+            warn(
+                f"{100 * self.hot:.2g}% of the pixels are hot or dead: sharper than the PSF "
+                "allows. They are left out of the fit and restored from their neighbours."
+            )
+
+
+def clean(
+    samples: Sequence[np.ndarray], psf: np.ndarray, each: Sequence[Settings], step: float
+) -> Cleaned:
+    """`each` has the settings for each sample, and `step` is that of the grey levels."""
+    off, offset = each[0].uncorrected, each[0].offset or 0.0
+    mask = None if "blank-regions" in off else mask_value(samples, psf, step)
+    mask_edge = 0 if mask is None else edge_width(samples, mask)
+    found, measured = [], []
+    for sample, settings in zip(samples, each, strict=True):
+        settings = settings.with_lamp_of(sample, psf, mask, offset)
+        one = Defects.of(sample, settings, mask, mask_edge, offset)
+        one.find_hot(psf, (0.0, 0.0, _rough_variance(one.image, step)), settings)
+        found.append(one)
+        measured.append(np.where(out, np.nan, sample) if (out := one.left_out).any() else sample)
+    saturation = None if "saturation" in off else saturation_level(measured)
+    for one, sample in zip(found, samples, strict=True):
+        one.find_saturated(sample, saturation, step, each[0])
+    return Cleaned(
+        images=[one.image for one in found],
+        unmeasured=np.array([one.left_out for one in found]),
+        mask=mask,
+        mask_edge=mask_edge,
+        saturation=saturation,
+        hot=float(np.mean([one.hot.mean() for one in found])),
+        saturated=float(np.mean([one.saturated.mean() for one in found])),
+    )
