@@ -20,7 +20,7 @@ import numpy as np
 import napari_pesc as pesc
 from napari_pesc.calibrate.calibration import CORRECTIONS, Settings
 from napari_pesc.calibrate.measure import measure
-from napari_pesc.methods.preparing import prepare
+from napari_pesc.instruments.preparing import expose
 
 FOLDERS = ("microscopy", "formats", "real", "mri", "classic")
 MOST_VOXELS = 2**19
@@ -55,7 +55,7 @@ def findings(frame: np.ndarray, psf: np.ndarray, uncorrected: tuple[str, ...] = 
     calibration = measure([frame], psf, settings)
     if not isinstance(calibration.noise, pesc.RicianNoise):
         settings = settings.with_lamp_of(frame, psf, calibration.mask, calibration.offset)
-    _, found = prepare(frame, psf, settings, calibration)
+    _, found = expose(frame, psf, settings, calibration)
     kinds = {"hot": found.hot, "blank": found.blank, "saturated": found.saturated}
     counts = [f"{where.sum()} {kind}" for kind, where in kinds.items() if where.any()]
     return counts + [note.split(",")[0] for note in (settings.lamp.notes if settings.lamp else ())]

@@ -22,12 +22,13 @@ from napari_pesc.calibrate.calibration import Calibration, Settings
 from napari_pesc.calibrate.kspace import KspaceModel
 from napari_pesc.calibrate.kspace.noise import measure
 from napari_pesc.calibrate.noise.rician import remove_bias
-from napari_pesc.methods.kspace import Scan
+from napari_pesc.instruments.scanner import Scan
 from napari_pesc.model.grid import Grid
 from napari_pesc.model.kspace import Acquisition, Window, centred
 from napari_pesc.priors import local_variance as rule
 from napari_pesc.psf import Kspace
 from napari_pesc.solve.admm import admm
+from napari_pesc.solve.loop import Loop
 
 Rng = np.random.Generator
 Parameters = dict[str, torch.Tensor]
@@ -153,9 +154,10 @@ def error(weights: Parameters, example: Example, iterations: int) -> torch.Tenso
     tracked = {name: Tracked(w) for name, w in weights.items()}
     scan = Scan(example.scan, example.model, Settings(), calibration, tracked, TrackingGrid)
     scan.missing[...] = False
-    for _ in islice(scan.iterate(admm), iterations):
+    loop = Loop(scan.problem())
+    for _ in islice(loop.iterate(admm), iterations):
         pass
-    image = tensor_of(scan.pixels()) * scan.unit
+    image = tensor_of(scan.estimate(loop.variables.scene)) * scan.unit
     if calibration.nonnegative:
         floor = calibration.sigma * np.sqrt(calibration.least_variance) + 1e-9
         unbiased = image.detach().numpy() / np.float32(floor)

@@ -15,7 +15,7 @@ from napari_pesc.calibrate.calibration import Calibration, Settings
 from napari_pesc.calibrate.measure import measure
 from napari_pesc.calibrate.spectrum import laplacian_symbol
 from napari_pesc.calibrate.summary import summarise
-from napari_pesc.methods.problem import Problem
+from napari_pesc.instruments.exposure import Exposure
 from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.grid import Grid
 from napari_pesc.priors.learned import Summary
@@ -38,7 +38,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Example:
-    problem: Problem
+    problem: Exposure
     grid_shape: Shape  # an axis without a margin is periodic
     cell: Shape | None
     summary: Summary
@@ -118,7 +118,7 @@ def draw(rng: Rng, source: Source) -> Example:
     observed = gain * rng.poisson(blurred / gain) if gain else blurred
     observed = np.float32(observed + rng.normal(0, read_noise, truth.shape))
     precision = np.ones_like(observed)
-    problem = Problem(observed, precision, psf, (1.0,) * ndim, Settings(), source.calibration)
+    problem = Exposure(observed, precision, psf, (1.0,) * ndim, Settings(), source.calibration)
     # The jitter keeps the rule from knowing a source by its features.
     features = np.float32(rng.normal(source.summary.features, 0.05))
     summary = replace(source.summary, features=features)

@@ -20,9 +20,10 @@ from problems import Example, Source, draw, make_source
 from scenes import Rng
 from tensors import Tracked, TrackingGrid, tensor_of
 
-from napari_pesc.methods.pesc import Reweighted
+from napari_pesc.instruments.microscope import Model
 from napari_pesc.priors import learned
 from napari_pesc.solve.admm import admm
+from napari_pesc.solve.loop import Loop
 
 Parameters = dict[str, torch.Tensor]
 
@@ -61,9 +62,12 @@ def initial(rng: Rng) -> dict[str, np.ndarray]:
 def estimates(weights: Parameters, example: Example, counts: list[int]) -> list[torch.Tensor]:
     """The package's estimates after these numbers of iterations, with their gradients."""
     rule = learned.Rule({name: Tracked(w) for name, w in weights.items()}, example.summary)
-    method = Reweighted(example.problem, rule, TrackingGrid(example.grid_shape), example.cell)
+    model = Model(example.problem, rule, TrackingGrid(example.grid_shape), example.cell)
+    method = Loop(model.problem())
     steps = enumerate(islice(method.iterate(admm), max(counts)), 1)
-    return [tensor_of(method.estimate()) for count, _ in steps if count in counts]
+    return [
+        tensor_of(model.estimate(method.variables.scene)) for count, _ in steps if count in counts
+    ]
 
 
 def loss(weights: Parameters, example: Example, counts: list[int]) -> torch.Tensor:

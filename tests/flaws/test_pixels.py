@@ -10,7 +10,7 @@ from solver.specimens import PSF, blur, camera, gaussian, photo, spots, white
 import napari_pesc as pesc
 from napari_pesc.calibrate.calibration import Settings
 from napari_pesc.calibrate.measure import measure
-from napari_pesc.methods.preparing import prepare
+from napari_pesc.instruments.preparing import expose
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the pixels are (hot|saturated)")
 
@@ -24,7 +24,7 @@ Y, X = np.indices(IMAGE.shape)
 def found_in(image, psf=None):
     psf = (PSF if image.ndim == 2 else PSF_3D) if psf is None else psf
     calibration = measure([image], psf, Settings())
-    return prepare(image, psf, Settings(), calibration)[1], calibration
+    return expose(image, psf, Settings(), calibration)[1], calibration
 
 
 @pytest.fixture(scope="module")

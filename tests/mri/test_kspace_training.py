@@ -8,7 +8,7 @@ import pytest
 from mri.scanner import head
 
 from napari_pesc.calibrate.calibration import Settings
-from napari_pesc.methods.kspace import restore
+from napari_pesc.methods.frame import restore
 from napari_pesc.priors.local_variance import load
 
 torch = pytest.importorskip("torch", reason="needs the `train` extra")
@@ -21,7 +21,7 @@ def test_training_measures_the_error_that_the_package_makes(monkeypatch):
     example = training.draw(np.random.default_rng(1), real)
     assert not example.is_phantom
     *_, last = restore(
-        example.scan, example.model, Settings(max_iterations=22), example.calibration
+        example.scan, example.model.kernel(), Settings(max_iterations=22), example.calibration
     )
     before, after = (
         np.mean((image - example.truth)[example.counted] ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_pesc.calibrate.calibration import Settings
-from napari_pesc.methods.problem import Problem
+from napari_pesc.instruments.exposure import Exposure
 
 
 def blobs(shape, seed=0):
@@ -24,7 +24,7 @@ def lopsided_psf(shape, seed=0):
 def problem(observed, psf, *, weight=1.0, iterations=1, precision=None, spacing=None, **options):
     settings = Settings(**options)
     precision = np.ones(observed.shape) if precision is None else precision
-    return Problem(
+    return Exposure(
         observed.astype(np.float32),
         precision.astype(np.float32),
         psf,

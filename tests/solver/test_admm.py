@@ -12,18 +12,20 @@ from solver.specimens import blur, camera, gaussian, spots
 import napari_pesc as pesc
 from napari_pesc.calibrate.calibration import Settings
 from napari_pesc.calibrate.summary import summarise
-from napari_pesc.methods.frame import calibrate, prepare
-from napari_pesc.methods.pesc import Reweighted
+from napari_pesc.instruments.microscope import Model
+from napari_pesc.instruments.preparing import prepare
+from napari_pesc.methods.frame import calibrate
 from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.grid import Grid
-from napari_pesc.model.misfit import Misfit
+from napari_pesc.model.likelihood import Misfit
 from napari_pesc.model.operator import Gain, Mask
 from napari_pesc.paper import Epigraph
 from napari_pesc.priors.fused_rule import FusedRule
 from napari_pesc.priors.learned import Rule, load
 from napari_pesc.priors.weighted import Differences, WeightedSquares
-from napari_pesc.solve.admm import State, Term, admm
+from napari_pesc.solve.admm import Term, Variables, admm
 from napari_pesc.solve.fused import fused, plain
+from napari_pesc.solve.loop import Loop
 from napari_pesc.solve.margin import layout
 
 
@@ -41,10 +43,13 @@ def solved(problem, solver, count, rule=FusedRule):
     settings, psf = problem.settings, problem.psf
     shape, cell = layout(problem.observed.shape, psf, settings.boundary)
     summary = summarise(psf, problem.calibration)
-    method = Reweighted(
-        problem, rule(load(psf.ndim), summary, settings.strength), Grid(shape), cell
-    )
+    model = Model(problem, rule(load(psf.ndim), summary, settings.strength), Grid(shape), cell)
+    method = Loop(model.problem())
     return method, deque(islice(method.iterate(solver), count), 1)[0]
+
+
+def fit(method):
+    return method.problem.operator.forward(method.variables.scene)
 
 
 def matrix(operator, shape, dtype=float):
@@ -65,10 +70,10 @@ def test_the_fused_iterates_are_the_plain_ones(shape, nonnegative):
     precision = problem.precision * ~saturated
     problem = replace(problem, precision=precision, saturated=saturated, gain=gain)
     (quick, figures), (slow, expected) = (solved(problem, s, 15) for s in (fused, plain))
-    close(quick.state.scene, slow.state.scene, 1e-3)
-    for found, split in zip(quick.state.splits, slow.state.splits, strict=True):
+    close(quick.variables.scene, slow.variables.scene, 1e-3)
+    for found, split in zip(quick.variables.splits, slow.variables.splits, strict=True):
         close(found, split, 2e-3)
-    close(quick.fit(), slow.fit(), 1e-3)
+    close(fit(quick), fit(slow), 1e-3)
     for name in "misfit", "cost", "step", "distance":
         assert getattr(figures, name) == pytest.approx(getattr(expected, name), rel=5e-3)
 
@@ -78,7 +83,11 @@ def test_the_fused_iterates_are_the_plain_ones(shape, nonnegative):
 def test_the_fused_rule_gives_the_plain_rules_variances(shape, nonnegative):
     method, _ = solved(problem_of(shape, nonnegative=nonnegative, strength=1.5), fused, 2)
     misfit, prior = (term.function for term in method.terms[:2])
-    rule, state, grid = method.rule, method.state, replace(method.grid, workers=3)
+    rule, state, grid = (
+        method.problem.prior.rule,
+        method.variables,
+        replace(method.problem.grid, workers=3),
+    )
     rest = state.scene, misfit.precision
     for number, before in (0, (None, None)), (1, (prior.stacked, prior.variances)):
         expected = Rule.variances(rule, grid, number, state.splits[1], before[0], *rest)
@@ -103,14 +112,14 @@ def test_with_its_weights_fixed_the_default_reaches_the_minimum(shape, options, 
     if varying:
         problem = replace(problem, psf_at=lambda z: np.array([z, 60, 40 - z]) / 100)
     method, _ = solved(problem, plain if varying else fused, 3000 if varying else 8000)
-    grid, (misfit, prior) = method.grid, (term.function for term in method.terms[:2])
-    blurring = matrix(method.crop @ method.blur, grid.shape).round(9)
+    grid, (misfit, prior) = method.problem.grid, (term.function for term in method.terms[:2])
+    blurring = matrix(method.problem.operator, grid.shape).round(9)
     bands = matrix(Differences(grid), grid.shape) / prior.stacked.ravel()[:, None] ** 0.5
     x = cp.Variable(grid.size, nonneg=problem.calibration.nonnegative)
     residual = cp.multiply(misfit.precision.ravel() ** 0.5, blurring @ x - misfit.observed.ravel())
     objective = cp.sum_squares(residual) + cp.sum_squares(bands @ x)
     least = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
-    scene = method.state.scene
+    scene = method.variables.scene
     close(scene[problem.frame], x.value.reshape(grid.shape)[problem.frame], 0.01)
     x.value = scene.ravel().clip(0 if x.is_nonneg() else -np.inf)
     assert objective.value == pytest.approx(least, rel=0.005)
@@ -126,7 +135,7 @@ def test_complex_data_through_an_operator_that_is_no_convolution():
         Term(Misfit(observed, precision), instrument, 0.5),
         Term(WeightedSquares(variances), Differences(grid), 0.5),
     ]
-    state = State(observed, [term.operator.forward(observed) for term in terms])
+    state = Variables(observed, [term.operator.forward(observed) for term in terms])
     deque(islice(admm(terms, state, grid), 600), 0)
 
     a, d = (matrix(term.operator, grid.shape, complex) for term in terms)
@@ -143,7 +152,7 @@ def test_the_defaults_minimum_is_the_papers_projection():
     misfit, prior = (term.function for term in method.terms)
     whiten = misfit.precision.astype(float) ** 0.5
     unblur = np.linalg.inv(whiten[:, None] * matrix(method.blur, (14,)))
-    bands = matrix(Differences(method.grid), (14,)) / prior.stacked.ravel()[:, None] ** 0.5
+    bands = matrix(Differences(method.problem.grid), (14,)) / prior.stacked.ravel()[:, None] ** 0.5
     gram = (bands @ unblur).T @ (bands @ unblur)
     epigraph = Epigraph(
         lambda u: u @ gram @ u / 2, subgradient=lambda u: gram @ u, scale=figures.cost**-0.5
@@ -151,7 +160,7 @@ def test_the_defaults_minimum_is_the_papers_projection():
     nearest = epigraph.project(whiten * misfit.observed, tolerance=1e-6).w
     moved = np.linalg.norm(nearest - whiten * misfit.observed)
     assert moved > 0.5
-    assert np.linalg.norm(whiten * method.fit() - nearest) < 0.01 * moved
+    assert np.linalg.norm(whiten * fit(method) - nearest) < 0.01 * moved
 
 
 @pytest.mark.parametrize("shape", [(300, 280), (36, 50, 50)])

@@ -2,13 +2,16 @@
 
 import tracemalloc
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from solver.specimens import blur, camera, gaussian, spots
 
 from napari_pesc.calibrate.calibration import Settings
-from napari_pesc.methods import pesc
-from napari_pesc.methods.frame import calibrate, prepare, warm_up
+from napari_pesc.instruments import microscope
+from napari_pesc.instruments.preparing import prepare
+from napari_pesc.methods.frame import calibrate, warm_up
+from napari_pesc.solve.loop import solve
 
 
 @pytest.mark.parametrize(
@@ -22,12 +25,14 @@ def test_a_run_stays_in_float32_and_within_its_estimate(shape, varying, stepwise
     warm_up()
     tracemalloc.start()
     try:
-        problem, _ = prepare(image, psf, settings, calibration)
+        exposure, _ = prepare(image, psf, settings, calibration)
         if varying:
-            problem = replace(problem, psf_at=lambda z: psf ** (1 + z / 20))
-        wanted = (step for step in pesc.run(problem) if stepwise or step.progress == 1)
+            exposure = replace(exposure, psf_at=lambda z: psf ** (1 + z / 20))
+        steps = solve(microscope.Model.of(exposure).problem(), 3)
+        wanted = (step for step in steps if stepwise or step.progress == 1)
         assert {step.image().dtype.name for step in wanted} == {"float32"}
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert 0.6 < peak / pesc.bytes_needed(shape, psf, settings, varying) < 1
+    model = SimpleNamespace(varies_with_depth=varying)
+    assert 0.6 < peak / microscope.bytes_needed(shape, psf, settings, model, 0) < 1

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from napari_pesc.methods.pesc import Reweighted
+from napari_pesc.instruments.microscope import Model
 from napari_pesc.model.grid import Grid
 from napari_pesc.priors import learned
 from napari_pesc.priors.fused_rule import FusedRule
 from napari_pesc.solve.fused import fused
+from napari_pesc.solve.loop import Loop
 
 torch = pytest.importorskip("torch", reason="needs the `train` extra")
 
@@ -30,11 +31,12 @@ def as_tensors(weights):
 def test_training_computes_what_the_package_computes(train, ndim):
     example = train.draw(np.random.default_rng(0), train.make_source(3, ndim, None))
     rule = FusedRule(learned.load(ndim), example.summary)
-    method = Reweighted(example.problem, rule, Grid(example.grid_shape), example.cell)
+    model = Model(example.problem, rule, Grid(example.grid_shape), example.cell)
+    method = Loop(model.problem())
     *_, _ = islice(method.iterate(fused), 18)
     (found,) = train.estimates(as_tensors(learned.load(ndim)), example, [18])
-    error = np.std(found.detach().numpy() - method.estimate())
-    assert error < 0.01 * np.std(method.estimate() - example.truth)
+    error = np.std(found.detach().numpy() - model.estimate(method.variables.scene))
+    assert error < 0.01 * np.std(model.estimate(method.variables.scene) - example.truth)
 
 
 def test_a_few_steps_from_nothing_lower_the_error(train):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_pesc.methods.problem import Iterate
+from napari_pesc.solve.loop import Iterate
 from napari_pesc.stacks.run import blocks
 
 

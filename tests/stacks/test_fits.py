@@ -10,7 +10,7 @@ import pytest
 import napari_pesc as pesc
 from napari_pesc import stacks
 from napari_pesc.calibrate import psf_fit
-from napari_pesc.methods.problem import Iterate
+from napari_pesc.solve.loop import Iterate
 from napari_pesc.stacks import plan
 from napari_pesc.stacks.request import make_request
 from napari_pesc.stacks.run import blocks, channels

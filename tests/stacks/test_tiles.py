@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import napari_pesc as pesc
 from napari_pesc import _host, stacks
-from napari_pesc.methods.problem import Iterate
+from napari_pesc.solve.loop import Iterate
 from napari_pesc.stacks import plan
 from napari_pesc.stacks.run import blocks
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.noise import CameraNoise, Noise
 from ..model.noise_spectrum import NoiseSpectrum
+from ..priors import name_of
 from ..priors.protocol import Cost
 from ..psf._model import PsfModel
 from ..solve.haze import CoarseScene
@@ -42,6 +43,19 @@ class Settings:
     coarse: CoarseScene | None = None
     tiled: bool = False
     stepwise: bool = True  # whether images may be asked for before the last iteration
+
+    @property
+    def is_default(self) -> bool:
+        """Whether this is the default method with its own choice of cost."""
+        return self.method == "pesc" and isinstance(self.cost, str) and self.cost == "auto"
+
+    @property
+    def purpose(self) -> str:
+        """The settings that a level is chosen for."""
+        cost = self.cost
+        # The default repr holds an address, which differs from run to run.
+        described = name_of(cost) if type(cost).__repr__ is object.__repr__ else repr(cost)
+        return f"{self.method}, cost {described}, slab {self.slab:g}"
 
     def relative_spacing(self, ndim: int) -> tuple[float, ...]:
         spacing = self.spacing or (1.0,) * ndim

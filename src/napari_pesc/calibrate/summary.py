@@ -27,11 +27,11 @@ def summarise(psf: np.ndarray, calibration: Calibration) -> Summary:
     """From what a Wiener filter would recover and miss at each frequency."""
     grid, spectrum = Grid((_SIDE[psf.ndim],) * psf.ndim), calibration.spectrum
     prior = spectrum.power(laplacian_symbol(grid.shape).astype(float))
-    passed = np.abs(grid.transfer(psf)) ** 2
+    squared_otf = np.abs(grid.transfer(psf)) ** 2
     share = np.full(prior.shape, 2 / grid.size)  # so that sums are means over the whole spectrum
     share[..., [0, -1]] /= 2
-    error = np.maximum(share * prior / (1 + passed * prior), 1e-12)
-    recovered, passed = error * passed * prior, share * passed
+    error = np.maximum(share * prior / (1 + squared_otf * prior), 1e-12)
+    recovered, squared_otf = error * squared_otf * prior, share * squared_otf
     symbols = grid.difference_symbols()
     symbol = sum(symbols)
 
@@ -46,8 +46,8 @@ def summarise(psf: np.ndarray, calibration: Calibration) -> Summary:
         lost[1] - lost[0],
         lost[2] - lost[1] - 1,
         *(found - lost) / 2,
-        np.log(passed.sum() + 1e-9) / 1.5 + 2,
-        np.log(np.sum(passed * symbol) / passed.sum() + 1e-9) + 1,
+        np.log(squared_otf.sum() + 1e-9) / 1.5 + 2,
+        np.log(np.sum(squared_otf * symbol) / squared_otf.sum() + 1e-9) + 1,
         brightness - 1 if calibration.nonnegative else 2,
         np.log(calibration.unevenness),
         0 if calibration.nonnegative else 1,
@@ -68,7 +68,7 @@ def summarise(psf: np.ndarray, calibration: Calibration) -> Summary:
         features=np.clip(features, *_FEATURE_RANGE).astype(np.float32),
         pixel_error=float(error.sum()),
         band_errors=np.array([np.sum(error * s**k) for k in (1, 2) for s in symbols], np.float32),
-        passed=float(passed.sum()),
+        squared_otf=float(squared_otf.sum()),
         softening_limit=float(min(softening_limit, _MOST_SOFTENING)),
         spottiness=spottiness,
         spot_variance=float(np.clip(_SPOT_SHARE * spectrum.decay, *_SPOT_VARIANCES)),

@@ -14,7 +14,7 @@ from .._arrays import Region, as_source, is_lazy, read, shape_of
 from .._errors import InputError
 from ..calibrate.blanked import masked
 from ..calibrate.defects import fill
-from ..methods.preparing import prepare
+from ..instruments.preparing import expose
 from ..model.convolution import Convolution
 from ..model.depth import DepthVarying
 from ..model.grid import Grid
@@ -23,8 +23,8 @@ from ..model.operator import Crop, Gain, Mask, Operator
 from ..stacks.plan import make_plan
 from ..stacks.request import make_request
 from ..stacks.result import Result
-from ..stacks.run.blocks import Job
 from ..stacks.run.channels import calibrate_channels
+from ..stacks.run.job import Job
 from ..stacks.run.lamp import with_lamp
 from ..stacks.run.sampling import crop_shape
 
@@ -73,7 +73,7 @@ class Fit:
         calibration, observed = job.calibration, self.frame(self.observed, region)
         origin = tuple(part.start for part in self.layout.of_frame(region))
         settings = with_lamp(job, self.observed, region).settings.at(origin, observed.shape)
-        problem, found = prepare(observed, job.kernel, settings, calibration)
+        exposure, found = expose(observed, job.kernel, settings, calibration)
         observed[found.left_out] = np.nan
         if settings.camera.dark is not None:
             observed -= settings.camera.dark
@@ -83,8 +83,8 @@ class Fit:
         )
         scene, unknown = self._scene(job, region, grid)
         instrument = Crop(grid.shape, observed.shape) @ self._blur(job, region, grid)
-        if problem.gain is not None:
-            instrument = Gain(problem.gain, observed.shape) @ instrument
+        if exposure.gain is not None:
+            instrument = Gain(exposure.gain, observed.shape) @ instrument
 
         blurred = instrument.forward(scene) * np.float64(calibration.sigma) + calibration.offset
         noise, measured = calibration.noise, np.isfinite(observed)

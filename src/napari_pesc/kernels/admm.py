@@ -1,6 +1,6 @@
 """The pointwise work of a fused iteration, on the planes from `start` to `stop` of volumes.
 
-A reflection is 2 prox(t) - t, for a split's state t. `saturated` and `sign` may be empty.
+A reflection is 2 prox(t) - t, for a split's state t. `censored` and `sign` may be empty.
 """
 
 from __future__ import annotations
@@ -12,12 +12,12 @@ from numpy import ndarray as Array
 from .butterfly import LINES
 from .jit import kernel
 from .short_float import widened
-from .simd import load, real_parts, store, turned
+from .simd import load, real_parts, store, times_minus_i
 
 
 @kernel
 def reflect_data(
-    data: Array, observed: Array, precision: Array, saturated: Array, penalty: np.float32,
+    data: Array, observed: Array, precision: Array, censored: Array, rho: np.float32,
     out: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     depth, height, width = observed.shape
@@ -29,15 +29,15 @@ def reflect_data(
             if z < depth and y < height:
                 value, weight = observed[z, y], precision[z, y]
                 for i in range(width):
-                    row[i] += f32(2) * weight[i] / (weight[i] + penalty) * (value[i] - t[i])
-                for i in range(saturated.shape[2]):
-                    if saturated[z, y, i]:
-                        row[i] = value[i] + abs(t[i] - value[i])
+                    row[i] += f32(2) * weight[i] / (weight[i] + rho) * (value[i] - t[i])
+                for i in range(censored.shape[2]):
+                    if censored[z, y, i] and t[i] > value[i]:
+                        row[i] = t[i]
 
 
 @kernel
 def solve(
-    spectra: Array, otf: Array, by_row: Array, by_column: Array, penalty: np.float32,
+    spectra: Array, otf: Array, by_row: Array, by_column: Array, rho: np.float32,
     start: int, stop: int, spare: Array,
 ) -> None:  # fmt: skip
     """On a range of columns, from the priors' and the data's reflections to x and H x.
@@ -56,21 +56,24 @@ def solve(
                 spare[2 * LINES + k] = otf[at + k]
             both, first, second = (spectra, at, other) if whole else (spare, 0, LINES)
             h, seen = load(otf, at) if whole else load(spare, 2 * LINES), load(both, second)
-            p, q = real_parts(h), real_parts(turned(h))
-            curvature = (p * p + q * q) * penalty + load(by_column, column) + by_row[z]
-            x = (load(both, first) + (p * seen + q * turned(seen)) * penalty) / curvature
+            p, q = real_parts(h), real_parts(times_minus_i(h))
+            curvature = (p * p + q * q) * rho + load(by_column, column) + by_row[z]
+            x = (load(both, first) + (p * seen + q * times_minus_i(seen)) * rho) / curvature
             store(both, first, x)
-            store(both, second, p * x - q * turned(x))
+            store(both, second, p * x - q * times_minus_i(x))
             for k in range(rest):
                 spectra[at + k], spectra[other + k] = spare[k], spare[LINES + k]
 
 
 @kernel
 def advance_data(
-    fresh: Array, scene: Array, data: Array, observed: Array, precision: Array, saturated: Array,
-    penalty: np.float32, relaxation: np.float32, start: int, stop: int,
+    fresh: Array, scene: Array, data: Array, observed: Array, precision: Array, censored: Array,
+    rho: np.float32, relaxation: np.float32, shifts: Array, start: int, stop: int,
 ) -> tuple[float, float, float]:  # fmt: skip
-    """Take in H x, fresh[1]. Returns the squared misfit, step and distance from the data."""
+    """Take in H x, fresh[1]. Returns the squared misfit, step and distance from the data.
+
+    `shifts` is working space for a row.
+    """
     depth, height, width = observed.shape
     misfits = steps = distances = 0.0
     for z in range(start, stop):
@@ -79,11 +82,17 @@ def advance_data(
             inside = width if z < depth and y < height else 0
             if inside:
                 old, value, weight = scene[z, y], observed[z, y], precision[z, y]
-                # A saturated pixel has no precision, so below it is taken as its own nearest
-                # point. This shift makes up for its bound.
-                for i in range(saturated.shape[2]):
-                    if saturated[z, y, i]:
-                        t[i] += relaxation / (relaxation - f32(1)) * max(value[i] - t[i], f32(0))
+                if censored.size:  # a value above the ceiling is its own nearest point
+                    for i in range(width):
+                        if censored[z, y, i]:
+                            over, share = (
+                                max(t[i] - value[i], f32(0)),
+                                weight[i] / (weight[i] + rho),
+                            )
+                            shifts[i] = relaxation * share * over
+                            misfits -= weight[i] * max(blurred[i] - value[i], f32(0)) ** 2
+                        else:
+                            shifts[i] = f32(0)
                 misfit = step = distance = f32(0)
                 for i in range(width):
                     miss, moved, gone = blurred[i] - value[i], new[i] - old[i], new[i] - value[i]
@@ -91,8 +100,10 @@ def advance_data(
                     step += moved * moved
                     distance += gone * gone
                 for i in range(width):
-                    nearest = t[i] + weight[i] / (weight[i] + penalty) * (value[i] - t[i])
+                    nearest = t[i] + weight[i] / (weight[i] + rho) * (value[i] - t[i])
                     t[i] += relaxation * (blurred[i] - nearest)
+                for i in range(censored.shape[2]):
+                    t[i] -= shifts[i]
                 misfits, steps, distances = (
                     misfits + float(misfit),
                     steps + float(step),
@@ -106,7 +117,7 @@ def advance_data(
 
 @kernel
 def advance_scene(
-    fresh: Array, scene: Array, sign: Array, penalty: np.float32, relaxation: np.float32,
+    fresh: Array, scene: Array, sign: Array, rho: np.float32, relaxation: np.float32,
     reflection: Array, start: int, stop: int,
 ) -> None:  # fmt: skip
     """Take in x, fresh[0], and begin the next `reflection` with that of the sign's split."""
@@ -119,7 +130,7 @@ def advance_scene(
                 t = sign[z, y]
                 for i in range(len(new)):
                     t[i] += relaxation * (new[i] - max(t[i], f32(0)))
-                    out[i] = penalty * abs(t[i])
+                    out[i] = rho * abs(t[i])
 
 
 @kernel

@@ -49,7 +49,7 @@ class _Points:
         lanes = [lane ^ 1 for lane in range(_FLOATS.count)]
         return _Points(self.builder, shuffle(self.builder, self.value, self.value, lanes))
 
-    def turned(self, factor: float = 1.0) -> _Points:
+    def times_minus_i(self, factor: float = 1.0) -> _Points:
         """Times -i and this factor."""
         return self.swapped() * _FLOATS([factor, -factor] * _AT_ONCE)
 
@@ -63,8 +63,10 @@ def _transform(points: list[_Points]) -> list[_Points]:
     if size % 2 == 0:
         even, odd = _transform(points[::2]), _transform(points[1::2])
         for k in range(1, size // 2):
-            turned = odd[k].turned(math.sin(k * angle))
-            odd[k] = turned if 4 * k == size else odd[k] * math.cos(k * angle) + turned
+            times_minus_i = odd[k].times_minus_i(math.sin(k * angle))
+            odd[k] = (
+                times_minus_i if 4 * k == size else odd[k] * math.cos(k * angle) + times_minus_i
+            )
         pairs = list(zip(even, odd, strict=True))
         return [a + b for a, b in pairs] + [a - b for a, b in pairs]
     half = range(1, size // 2 + 1)
@@ -73,7 +75,7 @@ def _transform(points: list[_Points]) -> list[_Points]:
     out = [reduce(add, sums.values(), first)] * size
     for k in half:
         cosines = reduce(add, (sums[n] * math.cos(n * k * angle) for n in half), first)
-        sines = reduce(add, (differences[n].turned(math.sin(n * k * angle)) for n in half))
+        sines = reduce(add, (differences[n].times_minus_i(math.sin(n * k * angle)) for n in half))
         out[k], out[-k] = cosines + sines, cosines - sines
     return out
 

@@ -13,7 +13,7 @@ from numpy import ndarray as Array
 
 from .butterfly import LINES, stage
 from .jit import CALLED, INLINED, kernel
-from .simd import LANES, SIDE, conjugate, load, spread, store, transpose, turned
+from .simd import LANES, SIDE, conjugate, load, spread, store, times_minus_i, transpose
 
 _HALF = f32(0.5)
 
@@ -93,7 +93,7 @@ def from_real(
         for k in range(half):
             a, b = load(work, places[k]), conjugate(load(work, places[-k]))
             store(work, even + k * LINES, (a + b) * scale)
-            store(work, odd + k * LINES, turned(a - b) * scale)
+            store(work, odd + k * LINES, times_minus_i(a - b) * scale)
         _copy_transposed(work, even, LINES, out, row * half, 2 * half, half, (count + 1) // 2)
         _copy_transposed(work, odd, LINES, out, (row + 1) * half, 2 * half, half, count // 2)
 
@@ -115,7 +115,7 @@ def to_real(
         for k in range(half):
             a, b = load(work, even + k * LINES) * scale, load(work, odd + k * LINES) * scale
             opposite = length - k if k else 0
-            here, there = a - turned(b), conjugate(a + turned(b))
+            here, there = a - times_minus_i(b), conjugate(a + times_minus_i(b))
             if k == opposite:  # only the real parts count
                 here = there = (here + there) * _HALF
             store(work, opposite * LINES, here)  # reversed, the forward transform is the inverse

@@ -136,7 +136,7 @@ def real_parts(_: Any, value: Any) -> Typed:
 
 
 @intrinsic
-def turned(_: Any, value: Any) -> Typed:
+def times_minus_i(_: Any, value: Any) -> Typed:
     """8 complex numbers times -i."""
 
     def write(_: Any, builder: Any, __: Any, values: Any) -> Any:

@@ -1,1 +1,1 @@
-"""The methods. Each is a generator function from a `Problem` to `Iterate`s."""
+"""The methods. Each is a generator function from a `Exposure` to `Iterate`s."""

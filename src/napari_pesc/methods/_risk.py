@@ -1,6 +1,6 @@
 """Stein's unbiased estimate of a result's error, which needs no true image.
 
-A twin of the problem, with a little more noise, shows how much noise the method lets through
+A twin of the exposure, with a little more noise, shows how much noise the method lets through
 (Ramani, Blu and Unser, IEEE TIP 17(9), 2008).
 """
 
@@ -14,27 +14,27 @@ from itertools import islice, product
 import numpy as np
 from scipy import fft
 
+from ..instruments.exposure import Exposure
 from ..model.convolution import transfer
-from .problem import Problem
 
 FLOOR = 3e-3  # errors are measured through the inverse of the blur, down to this squared gain
 
 
 class Risk:
-    """The squared error of a restoration of `problem`, up to a constant."""
+    """The squared error of a restoration of `exposure`, up to a constant."""
 
-    def __init__(self, problem: Problem) -> None:
-        z, precision = problem.observed, problem.precision
-        self.problem, self._measured = problem, precision > 0
+    def __init__(self, exposure: Exposure) -> None:
+        z, precision = exposure.observed, exposure.precision
+        self.exposure, self._measured = exposure, precision > 0
         signs = np.random.default_rng(0).choice([-1.0, 1.0], z.shape)
         self._noise = np.divide(signs, np.sqrt(precision), where=self._measured, out=0 * signs)
         self._nudge = max(0.1, 1e-5 * float(np.abs(z).max()))  # well above float32's rounding
-        self.twin = replace(problem, observed=(z + self._nudge * self._noise).astype(np.float32))
-        power = abs(transfer(problem.psf, z.shape)) ** 2
+        self.twin = replace(exposure, observed=(z + self._nudge * self._noise).astype(np.float32))
+        power = abs(transfer(exposure.psf, z.shape)) ** 2
         self._gain = 1 / np.sqrt(power + FLOOR * power.max())
         # Without a taper, the jump from one border to the opposite one would count as detail.
         self._window = self._measured.astype(float)
-        if problem.settings.boundary == "open":
+        if exposure.settings.boundary == "open":
             for edge in np.ix_(*[np.minimum(np.arange(n), np.arange(n)[::-1]) for n in z.shape]):
                 self._window *= np.minimum((edge + 0.5) / 3, 1)
         self._noise = self._deblur(self._noise)
@@ -43,8 +43,8 @@ class Risk:
         return fft.irfftn(fft.rfftn(self._window * image) * self._gain, image.shape)
 
     def __call__(self, blurred: np.ndarray, twin_blurred: np.ndarray) -> float:
-        """From Hw for the problem and for its twin."""
-        residual = self._deblur(blurred - self.problem.observed)
+        """From Hw for the exposure and for its twin."""
+        residual = self._deblur(blurred - self.exposure.observed)
         passed = self._deblur(twin_blurred - blurred) / self._nudge
         return float(np.vdot(residual, residual) + 2 * np.vdot(self._noise, passed))
 
@@ -65,13 +65,13 @@ def best_level(risk_at: Callable[[float], float], guess: float) -> float:
 
 
 def best_count(
-    blurred: Callable[[Problem], Iterator[np.ndarray]], problem: Problem, limit: int
+    blurred: Callable[[Exposure], Iterator[np.ndarray]], exposure: Exposure, limit: int
 ) -> int:
     """The number of iterations with the least risk; `blurred` yields Hw from the start on."""
-    if problem.settings.max_iterations:  # far enough past it to confirm a best before it
-        limit = min(limit, round(1.25 * problem.settings.max_iterations) + 5)
-    risk, least, best = Risk(problem), math.inf, 0
-    pairs = zip(blurred(problem), blurred(risk.twin), strict=False)
+    if exposure.settings.max_iterations:  # far enough past it to confirm a best before it
+        limit = min(limit, round(1.25 * exposure.settings.max_iterations) + 5)
+    risk, least, best = Risk(exposure), math.inf, 0
+    pairs = zip(blurred(exposure), blurred(risk.twin), strict=False)
     for count, pair in enumerate(islice(pairs, limit + 1)):
         if (now := risk(*pair)) < least:
             least, best = now, count
@@ -80,18 +80,18 @@ def best_count(
     return best
 
 
-def typical_crop(problems: Sequence[Problem], pixels: int, faint: float = 0.0) -> Problem:
+def typical_crop(exposures: Sequence[Exposure], pixels: int, faint: float = 0.0) -> Exposure:
     """A window of about this many pixels with an average amount of detail.
 
     The PSF loses its margins under `faint` times its peak. It is not scaled up again, so fine
     detail keeps its gain.
     """
-    windows = [(p, w) for p in problems for w in _windows(p.observed.shape, pixels)]
+    windows = [(p, w) for p in exposures for w in _windows(p.observed.shape, pixels)]
     windows = [(p, w) for p, w in windows if p.precision[w].any()] or windows
     detail = np.array([_detail(p.observed[w], p.precision[w] > 0) for p, w in windows])
     enough = detail >= min(detail.mean(), detail.max())
-    problem, window = windows[int(np.argmin(np.where(enough, detail, np.inf)))]
-    crop, psf = problem.window(window), problem.psf
+    exposure, window = windows[int(np.argmin(np.where(enough, detail, np.inf)))]
+    crop, psf = exposure.window(window), exposure.psf
     if crop.settings.boundary == "open":
         centre = np.array(psf.shape) // 2
         reach = abs(np.argwhere(abs(psf) > faint * abs(psf).max()) - centre).max(0)

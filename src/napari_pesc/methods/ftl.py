@@ -11,42 +11,43 @@ from itertools import islice, pairwise
 import numpy as np
 from scipy import fft
 
+from ..instruments.exposure import Exposure
 from ..model.convolution import Convolution
 from ..priors._pointwise import soft_threshold
+from ..solve.loop import Iterate
 from ..solve.margin import extend
 from ._risk import Risk, best_level, typical_crop
 from ._shannon import sub_bands
-from .problem import Iterate, Problem
 
 LEVELS = 3
 ITERATIONS = 300  # the random shifts never let the iterates settle, so the length is fixed
 TRIAL_ITERATIONS = 40  # the best level hardly depends on the length of the run
 
 
-def run(problem: Problem) -> Iterator[Iterate]:
-    limit = min(ITERATIONS, problem.settings.max_iterations or ITERATIONS)
-    weight = (problem.calibration.cost_weight or 0.0) * problem.settings.strength
-    steps = islice(pairwise(_steps(problem, weight)), limit)
+def run(exposure: Exposure) -> Iterator[Iterate]:
+    limit = min(ITERATIONS, exposure.settings.max_iterations or ITERATIONS)
+    weight = (exposure.calibration.cost_weight or 0.0) * exposure.settings.strength
+    steps = islice(pairwise(_steps(exposure, weight)), limit)
     for k, ((previous, *_), (scene, expected, cost)) in enumerate(steps, 1):
-        misfit, change = problem.mean_misfit(expected), problem.change(scene, previous)
-        yield Iterate(scene[problem.frame].copy, misfit, cost, change, k / limit, k == ITERATIONS)
+        misfit, change = exposure.mean_misfit(expected), exposure.change(scene, previous)
+        yield Iterate(scene[exposure.frame].copy, misfit, cost, change, k / limit, k == ITERATIONS)
 
 
-def choose_weight(problems: Sequence[Problem]) -> float:
+def choose_weight(exposures: Sequence[Exposure]) -> float:
     """The weight of the l1 norm with the least estimated error."""
-    pixels = 256**2 if problems[0].observed.ndim < 3 else 32**3
-    risk = Risk(typical_crop(problems, pixels, faint=0.005))
+    pixels = 256**2 if exposures[0].observed.ndim < 3 else 32**3
+    risk = Risk(typical_crop(exposures, pixels, faint=0.005))
 
     def risk_at(weight: float) -> float:
-        runs = (_steps(problem, weight) for problem in (risk.problem, risk.twin))
+        runs = (_steps(exposure, weight) for exposure in (risk.exposure, risk.twin))
         return risk(*(next(islice(steps, TRIAL_ITERATIONS, None))[1] for steps in runs))
 
     return best_level(risk_at, 0.05)
 
 
-def _steps(problem: Problem, level: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+def _steps(exposure: Exposure, level: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """The scene, its expected frame and its cost for each pixel, from the start on."""
-    grid, instrument, workers = problem.grid, problem.instrument, problem.settings.workers
+    grid, instrument, workers = exposure.grid, exposure.instrument, exposure.settings.workers
     bands = sub_bands(grid.shape, LEVELS)
     power = fft.fftn(fft.irfftn(instrument.gram_symbol(), grid.shape)).real
     # Each band takes the longest safe step: one over the largest squared gain within it.
@@ -57,11 +58,11 @@ def _steps(problem: Problem, level: float) -> Iterator[tuple[np.ndarray, np.ndar
     stepping = Convolution(grid, stride[..., : grid.shape[-1] // 2 + 1])
 
     rng, axes = np.random.default_rng(0), tuple(range(len(grid.shape)))
-    scene, cost = extend(problem.flat_fielded, grid.shape), 0.0
+    scene, cost = extend(exposure.flat_fielded, grid.shape), 0.0
     while True:
         expected = instrument.forward(scene)
         yield scene, expected, cost / expected.size
-        step = stepping.forward(instrument.adjoint(problem.observed - expected))
+        step = stepping.forward(instrument.adjoint(exposure.observed - expected))
         shift = rng.integers(0, 2**LEVELS, len(axes))
         shifted = np.roll(scene + step, shift, axes)
         spectrum, cost = fft.fftn(shifted, norm="ortho", workers=workers), 0.0
@@ -70,5 +71,5 @@ def _steps(problem: Problem, level: float) -> Iterator[tuple[np.ndarray, np.ndar
             band.synthesise(details, spectrum)
             cost += float(np.abs(details).sum())
         scene = np.roll(fft.ifftn(spectrum, norm="ortho", workers=workers).real, -shift, axes)
-        if problem.settings.nonnegative:
+        if exposure.settings.nonnegative:
             np.maximum(scene, 0, out=scene)

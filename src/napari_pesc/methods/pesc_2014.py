@@ -11,20 +11,21 @@ import numpy as np
 
 from .._errors import InputError, PescWarning
 from ..calibrate.calibration import Settings
-from ..model.misfit import Misfit
+from ..instruments.exposure import Exposure
+from ..model.likelihood import Misfit
 from ..paper.epigraph import Epigraph
 from ..paper.sets import LevelSet
 from ..priors import Cost, resolve
+from ..solve.loop import Iterate
 from ..solve.margin import extend
 from ._risk import best_count, typical_crop
-from .problem import Iterate, Problem
 
 MAX_ROUNDS = 100
 
 
-def run(problem: Problem) -> Iterator[Iterate]:
-    settings, planned = problem.settings, problem.calibration.iterations or 1
-    if problem.observed.size * problem.psf.size > 5e10:
+def run(exposure: Exposure) -> Iterator[Iterate]:
+    settings, planned = exposure.settings, exposure.calibration.iterations or 1
+    if exposure.observed.size * exposure.psf.size > 5e10:
         warnings.warn(
             "pesc-2014 visits the whole PSF for each pixel, so one round on this image will take "
             'a minute or more. Crop the image or the PSF, or use method="pesc".',
@@ -33,32 +34,32 @@ def run(problem: Problem) -> Iterator[Iterate]:
         )
     limit = min(planned, settings.max_iterations or planned)
     for k, ((previous, _), (scene, cost)) in enumerate(
-        islice(pairwise(rounds(problem, settings.strength)), limit), 1
+        islice(pairwise(rounds(exposure, settings.strength)), limit), 1
     ):
         misfit, change = (
-            problem.mean_misfit(problem.instrument.forward(scene)),
-            problem.change(scene, previous),
+            exposure.mean_misfit(exposure.instrument.forward(scene)),
+            exposure.change(scene, previous),
         )
-        yield Iterate(scene[problem.frame].copy, misfit, cost, change, k / limit, k == planned)
+        yield Iterate(scene[exposure.frame].copy, misfit, cost, change, k / limit, k == planned)
 
 
 def cost_of(settings: Settings) -> str | Cost:
     return "tv-anisotropic" if settings.cost == "auto" else settings.cost
 
 
-def rounds(problem: Problem, strength: float = 1.0) -> Iterator[tuple[np.ndarray, float]]:
+def rounds(exposure: Exposure, strength: float = 1.0) -> Iterator[tuple[np.ndarray, float]]:
     """The scene and its cost for each pixel, from v = z on.
 
     A `strength` under 1 shortens the step to the epigraph, and one over 1 repeats it.
     """
-    settings = problem.settings
+    settings = exposure.settings
     cost = resolve(cost_of(settings))
-    epigraph = Epigraph(cost, spacing=problem.spacing, boundary=settings.boundary)
-    sweeps = Sweeps(problem)
-    v = sweeps.from_grid(extend(problem.flat_fielded, problem.grid.shape))
+    epigraph = Epigraph(cost, spacing=exposure.spacing, boundary=settings.boundary)
+    sweeps = Sweeps(exposure)
+    v = sweeps.from_grid(extend(exposure.flat_fielded, exposure.grid.shape))
     repeats = min(math.ceil(strength), 100)
     while True:
-        yield sweeps.to_grid(v), epigraph.height(v) / problem.observed.size
+        yield sweeps.to_grid(v), epigraph.height(v) / exposure.observed.size
         sweeps.project(v)
         for _ in range(repeats):
             # One supporting hyperplane: a second undoes its smoothing, and the rounds diverge.
@@ -71,17 +72,17 @@ def rounds(problem: Problem, strength: float = 1.0) -> Iterator[tuple[np.ndarray
 class Sweeps:
     """The sets C_i of all measured pixels, on the scene that can send light into the frame."""
 
-    def __init__(self, problem: Problem) -> None:
-        grid, psf = problem.grid, problem.psf
-        if psf.ndim > 3 or problem.psf_at is not None:
+    def __init__(self, exposure: Exposure) -> None:
+        grid, psf = exposure.grid, exposure.psf
+        if psf.ndim > 3 or exposure.psf_at is not None:
             raise InputError(
                 "pesc-2014 takes one PSF for all depths, of up to three axes. "
                 'Give it as an array, or use method="pesc".'
             )
-        self._grid_shape, shape = grid.shape, problem.observed.shape
+        self._grid_shape, shape = grid.shape, exposure.observed.shape
         # The scene starts where the first pixel's window does.
         first = [k // 2 + 1 - k for k in psf.shape]
-        sizes = [len(inside) for inside in problem.scene] if problem.scene else shape
+        sizes = [len(inside) for inside in exposure.scene] if exposure.scene else shape
         self._index = np.ix_(
             *[(a + np.arange(n)) % m for a, n, m in zip(first, sizes, grid.shape, strict=True)]
         )
@@ -89,9 +90,9 @@ class Sweeps:
         normal = np.zeros(np.minimum(psf.shape, sizes))
         folded = [np.arange(k) % n for k, n in zip(psf.shape, sizes, strict=True)]
         np.add.at(normal, np.ix_(*folded), np.flip(psf))
-        misfit = Misfit(problem.observed, problem.precision).before(problem.gain)
-        sigma = 1 / np.sqrt(np.where(problem.measured, misfit.precision, 1))
-        epsilon = np.where(problem.measured, problem.settings.slab * sigma, -1)
+        misfit = Misfit(exposure.observed, exposure.precision).before(exposure.gain)
+        sigma = 1 / np.sqrt(np.where(exposure.measured, misfit.precision, 1))
+        epsilon = np.where(exposure.measured, exposure.settings.slab * sigma, -1)
         self._sets = [
             _three_axes(np.array(a, float, order="C")) for a in (misfit.observed, epsilon, normal)
         ]
@@ -115,9 +116,9 @@ def _three_axes(array: np.ndarray) -> np.ndarray:
     return array.reshape((1,) * (3 - array.ndim) + array.shape)
 
 
-def choose_rounds(problems: Sequence[Problem]) -> int:
+def choose_rounds(exposures: Sequence[Exposure]) -> int:
     """The number with the least estimated error."""
-    psf = problems[0].psf
+    psf = exposures[0].psf
     # A projection moves the middle pixel by this many times the residual: under 3 for a Gaussian.
     if abs(psf).max() / np.sum(psf**2) > 4:
         warnings.warn(
@@ -126,10 +127,10 @@ def choose_rounds(problems: Sequence[Problem]) -> int:
             PescWarning,
             stacklevel=2,
         )
-    crop = typical_crop(problems, 256**2 if problems[0].observed.ndim < 3 else 24**3, faint=1e-3)
+    crop = typical_crop(exposures, 256**2 if exposures[0].observed.ndim < 3 else 24**3, faint=1e-3)
 
-    def blurred(problem: Problem) -> Iterator[np.ndarray]:
-        return (problem.instrument.forward(scene) for scene, _ in rounds(problem))
+    def blurred(exposure: Exposure) -> Iterator[np.ndarray]:
+        return (exposure.instrument.forward(scene) for scene, _ in rounds(exposure))
 
     count = best_count(blurred, crop, MAX_ROUNDS)
     if not count and not crop.settings.slab:

@@ -234,3 +234,27 @@ class Gain(Operator):
 
 class Mask(Gain):
     """Factors that are True where a pixel was measured."""
+
+
+def split_detector(operator: Operator) -> tuple[Operator, np.ndarray | None, Operator]:
+    """A = detector @ rest, where the detector is at most a crop and then a gain on each pixel.
+
+    Returns the detector, that gain, and the rest.
+    """
+    factors, gain = _factors(operator), None
+    outer: list[Operator] = []
+    while len(factors) > 1 and isinstance(first := factors[0], Gain):
+        if np.iscomplexobj(first.factors) or first.factors.min() < 0:
+            break
+        gain = first.factors if gain is None else gain * first.factors
+        outer.append(factors.pop(0))
+    if len(factors) > 1 and isinstance(factors[0], Crop):
+        outer.append(factors.pop(0))
+    rest = reduce(Operator.__matmul__, factors)
+    return reduce(Operator.__matmul__, [*outer, Identity(rest.output_shape)]), gain, rest
+
+
+def _factors(operator: Operator) -> list[Operator]:
+    if isinstance(operator, Composition):
+        return _factors(operator.outer) + _factors(operator.inner)
+    return [operator]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, PescWarning
 from ..model.grid import Grid
-from ..model.misfit import Misfit
+from ..model.likelihood import Misfit
 from ..model.operator import Identity
 from ..priors import check
 from ..priors.bands import Bands, subgradient

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..model.grid import Grid
 from ..model.operator import Crop
-from .weighted import along
+from .weighted import WeightedSquares, Weighting, along
 
 Weights = Mapping[str, np.ndarray]
 
@@ -27,10 +27,10 @@ STEPS = (2, 3, 3, 4)  # iterations between reweightings: the fewest that cost no
 HIDDEN, PIXEL_FEATURES, CHANNEL_FEATURES = 16, 8, 16
 # The channel's outputs, and what each stage adds to the first two.
 OUTPUTS = {"bias": HIDDEN + 4, "penalties": 4, "start": 1, "softening": 2, "last": 4}
-STAGE_OUTPUTS = {"bias": HIDDEN + 4, "unshrunk": 2, "penalties": 4}
+STAGE_OUTPUTS = {"bias": HIDDEN + 4, "multiplier": 2, "penalties": 4}
 
-# Times `passed`. With next to no blur or noise, which training hardly saw, the learned penalty
-# falls so low that a run stops at twenty times its final error.
+# Times the mean squared OTF. With next to no blur or noise, which training hardly saw, the learned
+# rho falls so low that a run stops at twenty times its final error.
 _LEAST_DATA_PENALTY = 0.5
 
 # Any narrower, and a PSF that is a tenth too wide would double the spots' peaks.
@@ -65,7 +65,7 @@ class Summary:
     features: np.ndarray  # each of order 1
     pixel_error: float  # the variance of what a Wiener filter misses
     band_errors: np.ndarray  # the same in each band
-    passed: float  # the blur's mean squared gain
+    squared_otf: float  # its mean over all frequencies
     softening_limit: float
     spottiness: float  # 1 for a scene of separate points, 0 for one of lines, edges or texture
     spot_variance: float  # of the Gaussian that such points call for, in square pixels
@@ -77,10 +77,10 @@ class Stage:
     """One reweighting, and the ADMM's penalties from there on."""
 
     bias: np.ndarray
-    unshrunk: np.ndarray  # for each order of difference: how much of what was shrunk away counts
-    data_penalty: np.ndarray
-    band_penalties: np.ndarray
-    sign_penalty: np.ndarray
+    multiplier_share: np.ndarray  # for each order: the energy is that of u + share * (t - u)
+    data_rho: np.ndarray
+    band_rho: np.ndarray
+    sign_rho: np.ndarray
 
 
 def _split(values: np.ndarray, sizes: Mapping[str, int]) -> dict[str, np.ndarray]:
@@ -113,13 +113,13 @@ class Rule:
             penalties = np.exp(logs + channel["last"] if number == len(STEPS) else logs)
             stage = Stage(
                 bias=channel["bias"] + own["bias"],
-                unshrunk=1 / (1 + np.exp(1 - 2 * own["unshrunk"])),
-                data_penalty=np.maximum(penalties[2], _LEAST_DATA_PENALTY * summary.passed),
-                band_penalties=penalties[orders] * (strength / summary.band_errors),
-                sign_penalty=penalties[3] * (strength / summary.pixel_error),
+                multiplier_share=1 / (1 + np.exp(1 - 2 * own["multiplier"])),
+                data_rho=np.maximum(penalties[2], _LEAST_DATA_PENALTY * summary.squared_otf),
+                band_rho=penalties[orders] * (strength / summary.band_errors),
+                sign_rho=penalties[3] * (strength / summary.pixel_error),
             )
             self.stages.append(stage)
-        self.first_variances = 1 / self.stages[0].band_penalties
+        self.first_variances = 1 / self.stages[0].band_rho
         self.smoothing = along(0, _BINOMIAL, _BINOMIAL, len(orders) // 2)
         self.scales = np.array([summary.pixel_error**-0.5, summary.nonnegative], np.float32)
 
@@ -176,8 +176,8 @@ class Rule:
         ndim = self.smoothing.shape[1]
         taps = along(band, _TO_PIXELS, _BINOMIAL, ndim)  # a first difference is between two pixels
         taps[:, 0] /= self.summary.band_errors[band]
-        penalty = self.stages[max(number - 1, 0)].band_penalties[band]
-        return penalty, 1 - self.stages[number].unshrunk[band // ndim], taps
+        penalty = self.stages[max(number - 1, 0)].band_rho[band]
+        return penalty, 1 - self.stages[number].multiplier_share[band // ndim], taps
 
     def layers(self, number: int) -> tuple[tuple[Any, ...], ...]:
         """Of the pixel's perceptron: weights, bias and the two bounds on the output."""
@@ -187,6 +187,27 @@ class Rule:
             (weights["pixel_mid"], weights["pixel_mid_bias"], *_RECTIFIED),
             (weights["pixel_out"], bias[HIDDEN:], *_LOG_FACTORS),
         )
+
+
+class LearnedPrior:
+    """The rule on one frame's grid. Each stage starts from the variances of the one before."""
+
+    steps = STEPS
+
+    def __init__(self, rule: Rule, grid: Grid) -> None:
+        self.rule, self.grid, self.nonnegative = rule, grid, rule.summary.nonnegative
+        self._variances: Any = None
+
+    def weigh(
+        self, stage: int, scene: np.ndarray, bands: np.ndarray, precision: np.ndarray
+    ) -> Weighting:
+        rule, own = self.rule, self.rule.stages[stage]
+        self._variances = rule.variances(self.grid, stage, bands, self._variances, scene, precision)
+        band_rho = own.band_rho.reshape(-1, *(1,) * len(self.grid.shape))
+        return Weighting(WeightedSquares(self._variances), own.data_rho, band_rho, own.sign_rho)
+
+    def release(self) -> None:
+        self._variances = None
 
 
 def _filtered(grid: Grid, image: np.ndarray, taps: np.ndarray, step: int = 1) -> np.ndarray:

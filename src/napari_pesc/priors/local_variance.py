@@ -19,7 +19,7 @@ import numpy as np
 from ..model.grid import Grid
 from ..model.operator import Weight
 from .learned import Weights
-from .weighted import Differences, WeightedSquares, along
+from .weighted import Differences, WeightedSquares, Weighting, along
 
 WEIGHTS_FILE = Path(__file__).with_name("kspace_weights.npz")
 WEIGHTS_VERSION = 1
@@ -53,17 +53,19 @@ class Summary:
 
 
 class LocalVariance:
-    """For data with the weights `passed` in k-space, and white noise of variance 1 before them."""
+    """For data with this squared OTF, and white noise of variance 1 before it."""
 
-    def __init__(self, weights: Weights, grid: Grid, passed: np.ndarray, summary: Summary) -> None:
-        """`passed` is shaped as a spectrum of `grid`, which is of real scenes."""
+    def __init__(
+        self, weights: Weights, grid: Grid, squared_otf: np.ndarray, summary: Summary
+    ) -> None:
+        """`squared_otf` is shaped as a spectrum of `grid`, which is of real scenes."""
         self.weights, self.grid, self.summary = weights, grid, summary
         pairs = zip(grid.frequencies(), summary.voxel, strict=True)
         self._squares = [np.float32(-2 * (np.pi * f * size) ** 2) for f, size in pairs]
-        self._share, ndim = float(passed.mean()), len(grid.shape)
+        self._share, ndim = float(squared_otf.mean()), len(grid.shape)
         # Each band's mean squared gain within the acquired k-space.
         self._gains = [
-            max(float((passed * symbol**power).mean()) / self._share, 1e-6)
+            max(float((squared_otf * symbol**power).mean()) / self._share, 1e-6)
             for power in (1, 2)
             for symbol in grid.difference_symbols()
         ]
@@ -149,6 +151,32 @@ class LocalVariance:
             for band in range(order * ndim, (order + 1) * ndim):
                 energy = energies[band]
                 np.multiply(energy * own + common, scale * self._gains[band], out=energy)
+
+
+@dataclass(frozen=True)
+class ScanPrior:
+    """The rule on one scan, whose noise has the variance `noise` at each point."""
+
+    rule: LocalVariance
+    noise: np.ndarray
+    imaginary: float | None  # for a complex scene, a factor on the imaginary part's variances
+
+    steps = (STEPS,) * (STAGES - 1)
+    nonnegative = False
+
+    def weigh(
+        self, stage: int, scene: np.ndarray, bands: np.ndarray, precision: np.ndarray
+    ) -> Weighting:
+        rule, noise = self.rule, self.noise
+        if self.imaginary is None:
+            cost, trust = rule.weigh(stage, scene, noise)
+            return Weighting(cost, *rule.penalties(stage), trust=trust)
+        real, trust = rule.weigh(stage, scene.real.copy(), noise)
+        imaginary, _ = rule.weigh(stage, scene.imag.copy(), noise, self.imaginary)
+        return Weighting(ByParts(real, imaginary), *rule.penalties(stage), trust=trust)
+
+    def release(self) -> None:
+        """It holds nothing for a stage."""
 
 
 @dataclass(frozen=True)

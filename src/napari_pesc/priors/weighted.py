@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -76,6 +77,17 @@ class WeightedSquares:
 
     def prox(self, bands: np.ndarray, step: Weight) -> np.ndarray:
         return bands * (self.stacked / (self.stacked + step))
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What a prior chooses for one stage: its cost, and ADMM's rho for each term."""
+
+    cost: Any  # with `value` and `prox`, as `WeightedSquares` has them
+    data_rho: Weight
+    band_rho: Weight
+    sign_rho: Weight = 0.0
+    trust: np.ndarray | None = None  # a factor on the data's precision
 
 
 class NonNegative:

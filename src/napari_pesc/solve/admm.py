@@ -29,13 +29,14 @@ class Proximable(Protocol):
 class Term:
     function: Proximable
     operator: Operator
-    penalty: Weight  # ADMM's rho, which sets the speed and not the minimum
+    rho: Weight  # the penalty parameter, which sets the speed and not the minimum
 
 
 @dataclass
-class State:
+class Variables:
+    """x, and t_i = u_i + multiplier_i / rho_i for each term: the Douglas-Rachford form."""
+
     scene: np.ndarray
-    # For each term its split variable plus the scaled multiplier: the Douglas-Rachford form.
     splits: list[np.ndarray]
 
 
@@ -46,25 +47,27 @@ class Iteration:
 
 
 def inverse_curvature(terms: Sequence[Term]) -> np.ndarray:
-    curvature = sum(term.operator.gram_symbol(term.penalty) for term in terms)
+    curvature = sum(term.operator.gram_symbol(term.rho) for term in terms)
     return 1 / np.maximum(curvature, _LEAST_CURVATURE * np.max(curvature))
 
 
-def admm(terms: Sequence[Term], state: State, grid: Grid) -> Iterator[Iteration]:
-    """Advance `state` without end. To change the terms, call this again with the same state."""
+def admm(terms: Sequence[Term], variables: Variables, grid: Grid) -> Iterator[Iteration]:
+    """Advance `variables` without end. To change the terms, call this again with the same ones."""
     inverse = inverse_curvature(terms)
-    images = [term.operator.forward(state.scene) for term in terms]
+    images = [term.operator.forward(variables.scene) for term in terms]
     while True:
-        pairs = list(zip(terms, state.splits, strict=True))
-        nearest = [term.function.prox(split, 1 / term.penalty) for term, split in pairs]
+        pairs = list(zip(terms, variables.splits, strict=True))
+        nearest = [term.function.prox(split, 1 / term.rho) for term, split in pairs]
         descent: Any = sum(
-            term.operator.adjoint(term.penalty * ((point - split) + (point - image)))
+            term.operator.adjoint(term.rho * ((point - split) + (point - image)))
             for (term, split), point, image in zip(pairs, nearest, images, strict=True)
         )
-        state.scene = state.scene + grid.filter(descent, inverse)
-        images = [term.operator.forward(state.scene) for term in terms]
+        variables.scene = variables.scene + grid.filter(descent, inverse)
+        images = [term.operator.forward(variables.scene) for term in terms]
         gaps = [image - point for image, point in zip(images, nearest, strict=True)]
-        state.splits = [s + RELAXATION * gap for s, gap in zip(state.splits, gaps, strict=True)]
+        variables.splits = [
+            s + RELAXATION * gap for s, gap in zip(variables.splits, gaps, strict=True)
+        ]
         del pairs, nearest, descent
         yield Iteration(images, gaps)
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from .._threads import spans
 from ..model.grid import Grid, as_volume, volume_axes
-from .admm import RELAXATION, State, Term, admm, norm
+from ..model.operator import Crop
+from .admm import RELAXATION, Term, Variables, admm, norm
 
 f32 = np.float32
 
@@ -30,24 +31,28 @@ class Figures:
     distance: float  # from the scene to the observed image
 
 
-Solver = Callable[[Sequence[Term], State, Grid], Generator[Figures, None, None]]
+Solver = Callable[[Sequence[Term], Variables, Grid], Generator[Figures, None, None]]
 
 
-def plain(terms: Sequence[Any], state: State, grid: Grid) -> Generator[Figures, None, None]:
+def plain(terms: Sequence[Any], variables: Variables, grid: Grid) -> Generator[Figures, None, None]:
     misfit, prior = terms[0].function, terms[1].function
-    frame = tuple(map(slice, misfit.observed.shape))
-    before = state.scene[frame]
-    for iteration in admm(terms, state, grid):
-        scene, fit = state.scene[frame], iteration.images[0]
-        cost = prior.value(prior.prox(state.splits[1], 1 / terms[1].penalty))
-        moves = norm(scene - before), norm(scene - misfit.observed)
+    blur, seen = terms[0].operator, misfit.observed
+    if blur.output_shape != grid.shape:  # the data lie on another grid, so they are taken back
+        on_grid = Crop(blur.output_shape, seen.shape).adjoint
+        seen = blur.adjoint(on_grid(seen)) / blur.adjoint(on_grid(np.ones_like(seen))).mean()
+    frame = tuple(map(slice, seen.shape))
+    before = variables.scene[frame]
+    for iteration in admm(terms, variables, grid):
+        scene, fit = variables.scene[frame], iteration.images[0]
+        cost = prior.value(prior.prox(variables.splits[1], 1 / terms[1].rho))
+        moves = norm(scene - before), norm(scene - seen)
         before = scene
         yield Figures(misfit.value(fit), cost, *moves)
 
 
-def fused(terms: Sequence[Any], state: State, grid: Grid) -> Generator[Figures, None, None]:
-    """It changes the state's arrays in place, and holds its working memory until it is closed."""
-    work = _Work(terms, state, grid)
+def fused(terms: Sequence[Any], variables: Variables, grid: Grid) -> Generator[Figures, None, None]:
+    """It changes the variables in place, and holds its working memory until it is closed."""
+    work = _Work(terms, variables, grid)
     work.advance_bands(0)
     while True:
         grid.team.each(work.to_spectra, work.blocks)
@@ -61,7 +66,7 @@ def fused(terms: Sequence[Any], state: State, grid: Grid) -> Generator[Figures, 
 class _Work:
     """All arrays are volumes."""
 
-    def __init__(self, terms: Sequence[Any], state: State, grid: Grid) -> None:
+    def __init__(self, terms: Sequence[Any], variables: Variables, grid: Grid) -> None:
         from ..kernels import admm as fused_kernels  # numba is slow to import
         from ..kernels import fourier
         from ..kernels.short_float import narrowed
@@ -69,27 +74,27 @@ class _Work:
         self.fourier = fourier
         self.kernels, self.team, self.axes = fused_kernels, grid.team, volume_axes(len(grid.shape))
         data, prior, *sign = terms
-        self.scene, self.data = as_volume(state.scene), as_volume(state.splits[0])
-        self.bands = list(map(as_volume, state.splits[1]))
+        self.scene, self.data = as_volume(variables.scene), as_volume(variables.splits[0])
+        self.bands = list(map(as_volume, variables.splits[1]))
         self.variances = [
             as_volume(v if v.dtype == np.uint16 else narrowed(v)) for v in prior.function.variances
         ]
-        self.sign = as_volume(state.splits[2]) if sign else np.empty((0, 0, 0), f32)
+        self.sign = as_volume(variables.splits[2]) if sign else np.empty((0, 0, 0), f32)
         misfit = data.function
-        saturated = np.empty((0, 0, 0), bool) if misfit.saturated is None else misfit.saturated
+        censored = np.empty((0, 0, 0), bool) if misfit.censored is None else misfit.censored
         self.measurements = (
             *(as_volume(np.ascontiguousarray(a, f32)) for a in (misfit.observed, misfit.precision)),
-            as_volume(np.ascontiguousarray(saturated)) if saturated.size else saturated,
-            f32(data.penalty),
+            as_volume(np.ascontiguousarray(censored)) if censored.size else censored,
+            f32(data.rho),
         )
-        self.band_penalties = np.ravel(prior.penalty).astype(f32)
-        self.sign_penalty = f32(sign[0].penalty if sign else 0)
+        self.band_rho = np.ravel(prior.rho).astype(f32)
+        self.sign_rho = f32(sign[0].rho if sign else 0)
 
         depth, height, width = self.scene.shape
         self.otf = np.ascontiguousarray(data.operator.otf, np.complex64).reshape(depth, -1)
-        *planes, last = prior.operator.gram_symbols(prior.penalty)
+        *planes, last = prior.operator.gram_symbols(prior.rho)
         by_row = planes.pop(0) if planes else np.zeros(1)
-        by_column = sum(planes, last + self.sign_penalty)
+        by_column = sum(planes, last + self.sign_rho)
         by_column = np.append(by_column, np.ones(fourier.LINES, f32)) * np.complex64(1 + 1j)
         self.curvatures = np.ravel(by_row).astype(f32), by_column.astype(np.complex64)
         self.spectra = np.zeros((2, depth, height, width // 2 + 1), np.complex64)
@@ -98,7 +103,7 @@ class _Work:
         self.reflection = self.spectra[0].view(f32)
         if sign:
             np.abs(self.sign, out=self.reflection[..., :width])
-            self.reflection *= self.sign_penalty
+            self.reflection *= self.sign_rho
         self.sums = np.zeros((depth, 4))
 
         # An even number of slabs, so that alternate ones never touch, even round the seam.
@@ -133,14 +138,15 @@ class _Work:
             self.fourier.along_columns(spectrum, inverse=True)
             self.fourier.to_real(spectrum, image[: stop - start])
         relaxation = f32(RELAXATION)
+        rest = relaxation, self.rows[member, 0], start, stop
         self.sums[start, :3] = self.kernels.advance_data(
-            fresh, self.scene, self.data, *self.measurements, relaxation, start, stop
+            fresh, self.scene, self.data, *self.measurements, *rest
         )
         self.kernels.advance_scene(
             fresh,
             self.scene,
             self.sign,
-            self.sign_penalty,
+            self.sign_rho,
             relaxation,
             self.reflection,
             start,
@@ -152,7 +158,7 @@ class _Work:
             cost, rest = 0.0, (f32(relaxation), self.reflection, self.rows[member], *slab)
             for first, axis in enumerate(self.axes):
                 both = slice(first, None, len(self.axes))
-                orders = *self.bands[both], *self.variances[both], *self.band_penalties[both]
+                orders = *self.bands[both], *self.variances[both], *self.band_rho[both]
                 cost += self.kernels.advance_bands(self.scene, axis, *orders, *rest)
             self.sums[slab[0], 3] = cost
 

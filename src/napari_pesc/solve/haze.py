@@ -25,7 +25,7 @@ from .richardson_lucy import richardson_lucy
 
 # A deeper cone is slower to undo. On PSFs of 25 to 80 planes, more gained about 0.1 dB.
 _ITERATIONS_FOR_A_PLANE, _ITERATIONS = 2, (50, 200)
-_GLOW_SIGMAS = (1.5, 4, 4)  # in cells; from 0.4 dB lost on flat cells to 0.15 gained on spots
+_LOWEST_SIGMAS = (1.5, 4, 4)  # in cells; from 0.4 dB lost on flat cells to 0.15 gained on spots
 _ERROR_SIGMAS = (1, 2, 2)  # it gains up to 0.2 dB; with less, tiles agree less well
 
 
@@ -104,17 +104,17 @@ def estimate_haze(observed: np.ndarray, psf: np.ndarray, shape: Shape, cell: Sha
     return next(filter(None, steps)).haze(observed.shape, shape)
 
 
-def with_glow(image: np.ndarray, glow: np.ndarray, cell: Shape) -> np.ndarray:
-    """`image` with the lowest frequencies of the coarse solution, whose cells' light is `glow`.
+def with_lowest_frequencies(image: np.ndarray, light: np.ndarray, cell: Shape) -> np.ndarray:
+    """`image` with the lowest frequencies of the coarse solution, whose cells hold `light`.
 
     A widefield PSF hardly passes them, so on the thin grid they follow the prior and the margin:
     the first and last planes would glow, and a tile would differ from the whole frame.
     """
-    return image + _smoothed(glow - binned(image, cell), _GLOW_SIGMAS, cell, image.shape)
+    return image + _smoothed(light - binned(image, cell), _LOWEST_SIGMAS, cell, image.shape)
 
 
-def haze_error(excess: np.ndarray, cell: Shape) -> np.ndarray:
-    """The smooth part of the fit's excess over the image, which dim objects would pay for."""
+def smooth_part(excess: np.ndarray, cell: Shape) -> np.ndarray:
+    """Of a residual: what an error of the haze would leave."""
     return _smoothed(binned(excess, cell), _ERROR_SIGMAS, cell, excess.shape)
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.grid import Grid
-from ..model.misfit import Misfit
+from ..model.likelihood import Misfit
 from ..model.operator import Identity, Operator, Weight
 from ..priors.bands import Bands, subgradient
 from ..priors.protocol import Cost
 from ..priors.weighted import NonNegative
-from .admm import Proximable, State, Term, admm, norm
+from .admm import Proximable, Term, Variables, admm, norm
 
 # The penalties change a finite number of times, which keeps ADMM's proof of convergence.
 _RETUNE_AT = frozenset({3, 6, 12, 25, 50, 100, 200, 400})
@@ -59,7 +59,7 @@ class TunedAdmm:
             (_WeightedCost(cost, weight, bands), bands),
         ]
         self._parts += [(NonNegative(), Identity(grid.shape))] * nonnegative
-        self._state = State(start, [start, bands.forward(start), *[start] * nonnegative])
+        self._state = Variables(start, [start, bands.forward(start), *[start] * nonnegative])
         self._band_gain = float(np.mean(bands.gram_symbol())) or 1.0
         measured = misfit.precision[misfit.precision > 0]
         self._precision = float(np.exp(np.log(measured).mean())) if measured.size else 1.0
@@ -80,10 +80,10 @@ class TunedAdmm:
 
     def _retune(self) -> None:
         before, splits = self._terms, self._state.splits
-        points = [t.function.prox(s, 1 / t.penalty) for t, s in zip(before, splits, strict=True)]
-        self._tune(float(before[1].penalty) * _total(splits[1] - points[1]))
+        points = [t.function.prox(s, 1 / t.rho) for t, s in zip(before, splits, strict=True)]
+        self._tune(float(before[1].rho) * _total(splits[1] - points[1]))
         for k, (old, new, point) in enumerate(zip(before, self._terms, points, strict=True)):
-            splits[k] = point + (old.penalty / new.penalty) * (splits[k] - point)
+            splits[k] = point + (old.rho / new.rho) * (splits[k] - point)
 
     def step(self) -> None:
         """One iteration, which puts new arrays in `scene`, `blurred` and `filtered`."""

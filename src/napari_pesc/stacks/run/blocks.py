@@ -9,29 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Region, checksum, read, result_dtype, shape_of, whole, within
-from ...calibrate.calibration import Calibration, Settings
 from ...methods.frame import restore
 from ..plan.tiling import Block
-from ..request.layout import Layout
 from ..result import Record
+from .job import Job
 from .lamp import with_lamp
-
-
-@dataclass(frozen=True)
-class Job:
-    """What all the blocks of a channel have in common."""
-
-    layout: Layout
-    kernel: np.ndarray
-    settings: Settings
-    calibration: Calibration
-
-    def using(self, threads: int) -> Job:
-        return replace(self, settings=replace(self.settings, workers=threads))
-
-    def is_whole(self, block: Block) -> bool:
-        """Whether the block reads one whole frame. If not, its job must bring the lamp's gains."""
-        return self.layout.of_frame(block.window) == whole(self.layout.frame_shape)
 
 
 @dataclass(frozen=True)

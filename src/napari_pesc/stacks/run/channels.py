@@ -16,7 +16,6 @@ from ...calibrate import psf_fit
 from ...calibrate.calibration import Calibration
 from ...calibrate.defects import evened
 from ...calibrate.frame_figures import Figures, figures_of
-from ...methods.choice import is_adaptive
 from ...methods.frame import adapt, calibrate
 from ..plan import Plan, solver_bytes
 from ..plan.tiling import Block
@@ -24,7 +23,7 @@ from ..request import Request
 from ..request.layout import UNKNOWN, Layout
 from ..request.psfs import Psf, modelled
 from ..result import Stage
-from .blocks import Job
+from .job import Job
 from .sampling import Sample, crop_shape, read_frame, sample_shape, samples_of
 
 _MOST_CHANNELS = 8  # a longer axis of unknown meaning is taken for time or depth
@@ -140,7 +139,7 @@ class _Channel:
     def job(self) -> Job:
         plan, kernel, frame = self.plan, self.psf.kernel, self.layout.frame_shape
         shape, room = sample_shape(frame, plan.sample_voxels()), for_arrays(plan.limit)
-        if not is_adaptive(self.settings):  # the other methods choose their level by trial runs
+        if not self.settings.is_default:  # the other methods choose their level by trial runs
             trial, dtype = replace(self.settings, boundary="open"), plan.request.source.dtype
             while solver_bytes([self.psf], shape, trial, dtype) > room and math.prod(shape) > 1:
                 shape = crop_shape(shape, int(0.8 * math.prod(shape)))

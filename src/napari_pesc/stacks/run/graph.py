@@ -20,9 +20,11 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from ..._arrays import Region, is_dask, is_lazy, plain, shape_of
 from ..._errors import warn
 from ..plan.tiling import Block, Piece, summed
-from .blocks import Job, State, assemble, read_window, states
-from .execute import Run, dask_worker
+from .blocks import State, assemble, read_window, states
+from .calibrated import Run
+from .cluster import dask_worker
 from .haze import for_frame
+from .job import Job
 
 _gates: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
 _gates_lock = threading.Lock()

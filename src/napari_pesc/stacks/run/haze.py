@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Region, Shape, shape_of
+from ...instruments.preparing import expose
 from ...methods.frame import haze_cell
-from ...methods.preparing import prepare
 from ...model.cells import binned
 from ...solve.haze import coarse_scenes
 from ...solve.margin import layout as grid_for
-from .blocks import Job
+from .job import Job
 from .lamp import with_lamp
 from .sampling import read_frame
 
@@ -59,8 +59,8 @@ def for_frame(
 def _binned_light(job: Job, source: Any, region: Region, cell: Shape) -> np.ndarray:
     pixels = read_frame(source, job.layout, region)
     origin = tuple(part.start for part in job.layout.of_frame(region))
-    problem, found = prepare(
+    exposure, found = expose(
         pixels, job.kernel, job.settings.at(origin, pixels.shape), job.calibration
     )
     # With nothing measured there is nothing to fill from, and no light is the safest guess.
-    return binned(problem.flat_fielded * (not found.unmeasured.all()), cell)
+    return binned(exposure.flat_fielded * (not found.unmeasured.all()), cell)

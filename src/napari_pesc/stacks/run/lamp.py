@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Region, shape_of
 from ...calibrate import lamp
-from ...calibrate.kspace import KspaceModel
+from ...instruments import instrument_for
 from ...model.noise import RicianNoise
+from .job import Job
 from .sampling import read_frame
-
-if TYPE_CHECKING:
-    from .blocks import Job
 
 _WIDEST = 1024  # pixels in the middle of each plane: a preview must not wait for a whole mosaic
 _VOXELS_AT_ONCE = 2**20
@@ -23,9 +21,8 @@ _VOXELS_AT_ONCE = 2**20
 
 def has_lamp(job: Job) -> bool:
     """Whether the planes of this job's frames may need gains. MRI has no lamp."""
-    mri = isinstance(job.calibration.noise, RicianNoise) or isinstance(
-        job.calibration.psf_model, KspaceModel
-    )
+    known = job.calibration
+    mri = isinstance(known.noise, RicianNoise) or not instrument_for(known.psf_model).HAS_LAMP
     return not mri and lamp.can_tell(job.layout.frame_shape, job.kernel, job.settings.uncorrected)
 
 

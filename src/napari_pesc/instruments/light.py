@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..model.cells import binned, enlarged
-from .problem import Problem
+from .exposure import Exposure
 
 _CELL = 4  # pixels
 _WIDTHS = 3  # the averaging's sigma, in rms widths of the PSF's core
@@ -56,10 +56,12 @@ def clipped(scene: np.ndarray, psf: np.ndarray) -> np.ndarray:
 class Light:
     """The account of each cell's light: what the fit has, and what it lacks of the image's."""
 
-    def __init__(self, residual: np.ndarray, problem: Problem) -> None:
-        self._psf, self._mean = problem.psf, _LocalMean(problem.psf, _FACTOR_SIGMA)
-        self._fitted = binned(problem.flat_fielded - residual, self._mean.cell)
-        self._lacking = binned(residual * (problem.precision > 0), self._mean.cell)
+    def __init__(self, residual: np.ndarray, exposure: Exposure) -> None:
+        self._psf, self._mean = exposure.psf, _LocalMean(exposure.psf, _FACTOR_SIGMA)
+        if exposure.gain is not None:
+            residual /= exposure.gain
+        self._fitted = binned(exposure.flat_fielded - residual, self._mean.cell)
+        self._lacking = binned(residual * (exposure.precision > 0), self._mean.cell)
 
     def clip(self, scene: np.ndarray) -> np.ndarray:
         """`clipped`, with the little light that it still adds taken into account."""

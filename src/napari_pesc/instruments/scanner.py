@@ -1,7 +1,4 @@
-"""MRI: among the scenes that agree with the acquired samples, the one of the lowest cost.
-
-The terms and the solver are the default method's. The cost's variances are set several times from
-the estimate so far, and are then fixed until ADMM's steps are small.
+"""An MRI scanner: z = F^-1 g F (x + white noise), where g is zero outside the acquired lines.
 
 The negative lobes that a magnitude folds upwards are left so: turning them back gained up to
 1.5 dB beside air, but drew black dots in the dim tissue of real T2 scans.
@@ -10,11 +7,9 @@ The negative lobes that a magnitude folds upwards are left so: turning them back
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import islice
 
 import numpy as np
 from scipy import fft
@@ -29,23 +24,17 @@ from ..calibrate.kspace.seam import in_phase
 from ..calibrate.noise.rician import remove_bias
 from ..model.grid import BLOCK, Grid, Shape
 from ..model.kspace import Sampling
-from ..model.misfit import Misfit
+from ..model.likelihood import Misfit
 from ..model.noise import CameraNoise, RicianNoise
 from ..model.operator import Gain, Operator
 from ..priors.learned import Weights
-from ..priors.local_variance import STAGES, STEPS, ByParts, LocalVariance, Summary, load
-from ..priors.weighted import Differences
-from ..solve.admm import State, Term
-from ..solve.fused import Figures, Solver, fused, plain
+from ..priors.local_variance import LocalVariance, ScanPrior, Summary, load
+from ..psf._model import PsfModel
 from ..solve.margin import extend
-from .choice import is_adaptive, purpose
-from .problem import Iterate
+from ..solve.problem import Problem
 
+HAS_LAMP = False
 COST = "locally weighted differences"
-_LEAST_ITERATIONS, _MOST_ITERATIONS = STAGES * STEPS + 1, 60
-# A step under this share of the distance from the scan, or of the noise, ends the run: 25 more
-# iterations gained no more than 0.05 dB.
-_TOLERANCE = 0.04
 # From a finer grid a pixel takes this share of each neighbouring point, which with the points' own
 # width is about the mean over the pixel. Without it an edge between two points overshoots by 5%.
 _NEIGHBOUR = 0.14
@@ -58,9 +47,15 @@ _PHASE_BAND = 0.15  # of the acquired band: the part that the smooth phase is re
 _IMAGINARY = 0.3
 
 
-def calibrate(samples: Sequence[np.ndarray], model: KspaceModel, settings: Settings) -> Calibration:
-    check(settings)
-    return replace(measure(samples, model, settings), chosen_for=purpose(settings), cost=COST)
+def calibrate(
+    samples: Sequence[np.ndarray],
+    psf: np.ndarray,
+    settings: Settings,
+    origins: Sequence[Shape],
+    model: PsfModel | None,
+) -> Calibration:
+    assert isinstance(model, KspaceModel)
+    return replace(measure(samples, model, settings), chosen_for=settings.purpose, cost=COST)
 
 
 def check(settings: Settings) -> None:
@@ -72,7 +67,7 @@ def check(settings: Settings) -> None:
             "An MRI scan has no camera, so no camera noise, offset or maps. Leave these out. "
             "The noise may be given as Rician or Gaussian, and bad pixels as NaN."
         )
-    if not is_adaptive(settings):
+    if not settings.is_default:
         raise InputError(
             "k-space sampling is restored by the default method and cost only. Leave those "
             "options out, or give the blur as an array from psf.mri (napari-pesc psf mri)."
@@ -91,7 +86,7 @@ def _padded(shape: Shape, model: KspaceModel) -> Shape:
 
 
 class Scan:
-    """One frame's problem, in units of the unfiltered noise on the scene's grid."""
+    """One frame, in units of the unfiltered noise on the scene's grid. It is its own likelihood."""
 
     def __init__(
         self,
@@ -103,6 +98,7 @@ class Scan:
         make_grid: type[Grid] = Grid,
     ) -> None:
         self.model, self.calibration, acquisition = model, calibration, model.acquisition
+        self.dtype, self.blank = result_dtype(frame.dtype), blanked(frame, settings.uncorrected)
         self.frame, shape = tuple(map(slice, frame.shape)), _padded(frame.shape, model)
         typical = acquisition.noise_share() / math.prod(model.finer)  # a pixel's noise variance
         self.variance = typical
@@ -127,22 +123,27 @@ class Scan:
         real = make_grid(fine, settings.workers)
         voxel = (acquisition.voxel * model.finer).tolist()
         summary = Summary(voxel, calibration.brightness, anatomy, magnitude, settings.strength)
-        passed = self.sampling.gram_symbol()
+        squared_otf = self.sampling.gram_symbol()
         paired = Sampling.by(acquisition, real, model.finer) if self.grid != real else self.sampling
-        self.prior = LocalVariance(weights, real, np.asarray(paired.gram_symbol()), summary)
+        self.rule = LocalVariance(weights, real, np.asarray(paired.gram_symbol()), summary)
 
         self.observed = self.sampling.whitened(self.image)
         scene = self.grid.filter(
-            self.observed, self.sampling.otf / (passed + _START_DAMPING) * (1 + _START_DAMPING)
+            self.observed, self.sampling.otf / (squared_otf + _START_DAMPING) * (1 + _START_DAMPING)
         )
         self.operator: Operator = self.sampling
         self.phase: np.ndarray | float = 1.0
         if self.grid.complex_valued:
             self.phase, scene = self._demodulated(scene)
             self.operator = self.sampling @ Gain(self.phase)
-        self.state = State(
-            scene, [self.operator.forward(scene), Differences(self.grid).forward(scene)]
-        )
+        self._starts = [(scene, None)]
+        self.samples = np.count_nonzero(self.precision) * float(np.mean(self.sampling.gain > 0))
+        self.samples *= 1 + self.grid.complex_valued
+
+    def problem(self) -> Problem:
+        held = _IMAGINARY if min(self.model.acquisition.partial_fourier) < 1 else 1.0
+        prior = ScanPrior(self.rule, self.noise, held if self.grid.complex_valued else None)
+        return Problem(self.grid, self.operator, self, prior, self._starts.pop, self.picture)
 
     def _on_grid(self, values: np.ndarray) -> np.ndarray:
         for axis, k in enumerate(self.model.finer):
@@ -174,36 +175,19 @@ class Scan:
         both = grid.filter(scene, paired) * phase.conj()
         return phase, both + 2 * (scene * phase.conj() - both).real
 
-    def _terms(self, stage: int) -> list[Term]:
-        scene = self.state.scene
-        cost: ByParts | None = None
-        if self.grid.complex_valued:
-            real, factor = self.prior.weigh(stage, scene.real.copy(), self.noise)
-            held = _IMAGINARY if min(self.model.acquisition.partial_fourier) < 1 else 1.0
-            imaginary, _ = self.prior.weigh(stage, scene.imag.copy(), self.noise, held)
-            cost = ByParts(real, imaginary)
-        else:
-            real, factor = self.prior.weigh(stage, scene, self.noise)
-        data, bands = self.prior.penalties(stage)
-        return [
-            Term(Misfit(self.observed, factor * self.precision), self.operator, data),
-            Term(cost or real, Differences(self.grid), bands),
-        ]
+    def misfit(self, stage: int, scene: np.ndarray, expected: Callable[[], np.ndarray]) -> Misfit:
+        if stage and self.missing.any():  # whitening carries their fill into the measured pixels
+            np.copyto(self.image, self.sampling.scan(scene * self.phase), where=self.missing)
+            self.observed = self.sampling.whitened(self.image)
+        return Misfit(self.observed, self.precision)
 
-    def iterate(self, solver: Solver) -> Iterator[Figures]:
-        """Without end."""
-        for stage in range(STAGES):
-            with closing(solver(self._terms(stage), self.state, self.grid)) as iterations:
-                yield from islice(iterations, STEPS if stage + 1 < STAGES else None)
-            if self.missing.any():  # whitening carries their fill into the measured pixels
-                expected = self.sampling.scan(self.state.scene * self.phase)
-                np.copyto(self.image, expected, where=self.missing)
-                self.observed = self.sampling.whitened(self.image)
+    def release(self) -> None:
+        """It holds nothing for a stage."""
 
-    def pixels(self) -> np.ndarray:
-        """The estimate at the frame's pixels."""
-        grid, sampling, scene = self.grid, self.sampling, self.state.scene * self.phase
-        scene = scene + self.prior.kept * sampling.adjoint(self.observed - sampling.forward(scene))
+    def estimate(self, scene: np.ndarray) -> np.ndarray:
+        """At the frame's pixels."""
+        grid, sampling, scene = self.grid, self.sampling, scene * self.phase
+        scene = scene + self.rule.kept * sampling.adjoint(self.observed - sampling.forward(scene))
         symbols = zip(grid.difference_symbols(), self.model.finer, strict=True)
         if gains := [1 - _NEIGHBOUR * symbol for symbol, k in symbols if k > 1]:
             change = grid.filter(scene, reduce(np.multiply, gains)) - scene
@@ -211,53 +195,44 @@ class Scan:
             scene = scene + change * (squares / (squares + _FAINT * self.variance))
         return scene[sampling.pixels][self.frame]
 
-    def estimate(self, dtype: np.dtype) -> np.ndarray:
+    def picture(self, scene: np.ndarray) -> np.ndarray:
         """In the frame's units, and for a magnitude without the noise's bias."""
-        calibration = self.calibration
-        image = np.multiply(recentred(self.pixels(), self.model.shifted), self.unit, dtype=dtype)
-        if self.grid.complex_valued:
-            return image
-        if isinstance(calibration.noise, RicianNoise) and calibration.least_variance:
-            floor = calibration.sigma * math.sqrt(calibration.least_variance)
-            image /= floor
-            remove_bias(image)
-            image *= floor
-        return np.maximum(image, 0, out=image) if calibration.nonnegative else image
+        calibration, pixels = self.calibration, np.asarray(self.estimate(scene))
+        image = np.multiply(recentred(pixels, self.model.shifted), self.unit, dtype=self.dtype)
+        if not self.grid.complex_valued:
+            if isinstance(calibration.noise, RicianNoise) and calibration.least_variance:
+                floor = calibration.sigma * math.sqrt(calibration.least_variance)
+                image /= floor
+                remove_bias(image)
+                image *= floor
+            if calibration.nonnegative:
+                np.maximum(image, 0, out=image)
+        return np.where(self.blank, 0, image)
 
 
-def restore(
-    frame: np.ndarray, model: KspaceModel, settings: Settings, calibration: Calibration
-) -> Iterator[Iterate]:
+def pose(
+    frame: np.ndarray,
+    psf: np.ndarray,
+    settings: Settings,
+    calibration: Calibration,
+    origin: Shape | None,
+) -> Problem:
+    model = calibration.psf_model
+    assert isinstance(model, KspaceModel)
     if not np.iscomplexobj(frame) and settings.nonnegative is None and np.any(frame < 0):
         calibration = replace(calibration, nonnegative=False, least_variance=0.0)
-    dtype = result_dtype(frame.dtype)
-    scan, blank = (
-        Scan(frame, model, settings, calibration, load()),
-        blanked(frame, settings.uncorrected),
-    )
-
-    def image() -> np.ndarray:
-        return np.where(blank, 0, scan.estimate(dtype))
-
-    limit, size = settings.max_iterations or _MOST_ITERATIONS, scan.grid.size
-    measured = max(int(np.count_nonzero(scan.precision)), 1) * float(
-        np.mean(scan.sampling.gain > 0)
-    )
-    measured *= 1 + scan.grid.complex_valued
-    for count, figures in enumerate(
-        islice(scan.iterate(plain if scan.grid.complex_valued else fused), limit), 1
-    ):
-        change = figures.step / math.hypot(figures.distance, math.sqrt(size))
-        converged = count >= _LEAST_ITERATIONS and change < _TOLERANCE
-        progress = max(1 - math.exp(-((count / 14) ** 1.5)), count / limit, converged)
-        misfit = 2 * figures.misfit / measured
-        yield Iterate(image, misfit, figures.cost / size, change, float(progress), converged)
-        if converged:
-            return
+    return Scan(frame, model, settings, calibration, load()).problem()
 
 
-def bytes_needed(shape: Shape, model: KspaceModel) -> int:
+def haze_cell(shape: Shape, psf: np.ndarray, settings: Settings) -> Shape | None:
+    return None
+
+
+def bytes_needed(
+    shape: Shape, psf: np.ndarray, settings: Settings, model: PsfModel | None, images: int
+) -> int:
     """Measured by tests/mri/test_restoring.py."""
+    assert isinstance(model, KspaceModel)
     voxel = 130 * len(shape) + 170 if model.complex_valued else 32 * len(shape) + 80
     blocks = 64 * BLOCK  # the working space of one
-    return voxel * math.prod(_padded(shape, model)) * math.prod(model.finer) + blocks
+    return voxel * math.prod(_padded(shape, model)) * math.prod(model.finer) + blocks + images

@@ -1,4 +1,4 @@
-"""What goes into a method and what comes out of it."""
+"""A microscope's frame with its forward model, which the default and the other methods share."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..solve.admm import norm
 
 
 @dataclass(frozen=True)
-class Problem:
+class Exposure:
     """One frame in the solver's units: (image - offset) / sigma, so the noise is about 1."""
 
     observed: np.ndarray  # float32 and finite; unmeasured pixels hold a fill from their neighbours
@@ -27,7 +27,7 @@ class Problem:
     spacing: tuple[float, ...]  # relative voxel sizes; the smallest is 1
     settings: Settings
     calibration: Calibration
-    saturated: np.ndarray | None = None  # unmeasured pixels where the truth is at least as high
+    saturated: np.ndarray | None = None  # clipped pixels, which have no precision
     gain: np.ndarray | None = None  # float32, positive: a factor on the blurred scene, broadcast
     psf_at: Callable[[float], np.ndarray] | None = None  # by plane, if the PSF varies with depth
 
@@ -57,23 +57,30 @@ class Problem:
             return Convolution.of(self.psf, grid)
         return DepthVarying.of(self.psf_at, len(self.observed), grid)
 
+    def _sensor(self, grid: Grid) -> Operator:
+        shape = self.observed.shape
+        crop = Crop(grid.shape, shape)
+        return crop if self.gain is None else Gain(self.gain, shape) @ crop
+
+    def operator(self, grid: Grid) -> Operator:
+        """A = Gain Crop Blur: the forward model, from a scene on this grid to the frame."""
+        return self._sensor(grid) @ self.blur(grid)
+
     @cached_property
     def detector(self) -> Operator:
         """From the blurred scene on `grid` to the expected frame, zero where it is unmeasured."""
-        shape = self.observed.shape
-        crop: Operator = Crop(self.grid.shape, shape)
-        return Mask(self.measured) @ (crop if self.gain is None else Gain(self.gain, shape) @ crop)
+        return Mask(self.measured) @ self._sensor(self.grid)
 
     @cached_property
     def instrument(self) -> Operator:
-        """The whole forward model, from a scene on `grid`."""
-        return self.detector @ self.blur(self.grid)
+        """The forward model on `grid`, zero where the frame is unmeasured."""
+        return Mask(self.measured) @ self.operator(self.grid)
 
     @property
     def flat_fielded(self) -> np.ndarray:
         return self.observed if self.gain is None else self.observed / self.gain
 
-    def window(self, region: tuple[slice, ...]) -> Problem:
+    def window(self, region: tuple[slice, ...]) -> Exposure:
         """A part of the frame, under the PSF of the middle depth."""
         arrays = {
             name: getattr(self, name) for name in ("observed", "precision", "saturated", "gain")
@@ -92,16 +99,3 @@ class Problem:
 
     def change(self, scene: np.ndarray, previous: np.ndarray) -> float:
         return norm(scene[self.frame] - previous[self.frame]) / (norm(scene[self.frame]) or 1.0)
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """The state of a method after one iteration."""
-
-    image: Callable[[], np.ndarray]  # of the frame's shape; valid until the next iteration
-    misfit: float  # mean squared residual over the noise variance: about 1 for a good fit
-    cost: float  # the cost of the estimate, for each pixel
-    change: float  # the relative size of this iteration's step
-    progress: float  # a guess at the share of the run that is done, from 0 to 1
-    converged: bool
-    notes: tuple[str, ...] = ()  # sentences on what was corrected in this frame
