@@ -47,7 +47,8 @@ def tensor_of(value: Any) -> Any:
     if isinstance(value, Tracked):
         return value.tensor
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(np.require(value, requirements="CW"))
+        usable = value.flags.c_contiguous and value.flags.writeable
+        return torch.from_numpy(value if usable else value.copy())
     if isinstance(value, list | tuple):
         return type(value)(map(tensor_of, value))
     return value.item() if isinstance(value, np.generic) else value

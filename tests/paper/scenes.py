@@ -31,7 +31,10 @@ def problem(observed, psf, *, weight=1.0, iterations=1, precision=None, spacing=
         spacing or (1.0,) * observed.ndim,
         settings,
         SimpleNamespace(
-            cost_weight=weight, iterations=iterations, nonnegative=bool(settings.nonnegative)
+            cost_weight=weight,
+            iterations=iterations,
+            nonnegative=bool(settings.nonnegative),
+            variance_line=lambda: None,
         ),
     )
 

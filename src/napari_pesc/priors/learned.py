@@ -7,7 +7,7 @@ lists. fused_rule.py is its compiled form.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from pathlib import Path
@@ -88,8 +88,17 @@ def _split(values: np.ndarray, sizes: Mapping[str, int]) -> dict[str, np.ndarray
     return {name: values[end - sizes[name] : end] for name, end in zip(sizes, ends, strict=True)}
 
 
+def perceptron(values: np.ndarray, layers: Sequence[tuple[Any, ...]]) -> np.ndarray:
+    """On columns of features."""
+    for weights, bias, least, most in layers:
+        values = np.clip(weights @ values + bias[:, None], least, most)
+    return values
+
+
 class Rule:
     """The rule for one channel. Tiles and time points share it."""
+
+    perceptron = staticmethod(perceptron)
 
     def __init__(self, weights: Weights, summary: Summary, strength: float = 1.0) -> None:
         self.weights, self.summary, self.strength = weights, summary, strength
@@ -159,9 +168,7 @@ class Rule:
         measured = Crop(grid.shape, precision.shape).adjoint(precision)
         pixels = [*orders, *context, measured, *self.scales]
         values = np.stack(features(*pixels)).reshape(PIXEL_FEATURES, -1)
-        for weights, bias, least, most in self.layers(number):
-            values = np.clip(weights @ values + bias[:, None], least, most)
-        factors = list(np.exp(values).reshape(4, *grid.shape))
+        factors = list(np.exp(self.perceptron(values, self.layers(number))).reshape(4, *grid.shape))
         variances = [
             (energy * factors[band // ndim] + factors[2 + band // ndim]) * (error / self.strength)
             for band, (energy, error) in enumerate(zip(energies, summary.band_errors, strict=True))
