@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from .._version import __version__
 from ..io import _atomic
 
 _PIECE_BYTES = 2**24
+# Of what goes into a fingerprint. Raise it when that changes within one version of the package.
+VERSION = 2
 
 
 def _short(digest: Any) -> str:
@@ -38,6 +41,19 @@ def digest_of(*paths: Path) -> str:
             next(steps)
         except StopIteration as end:
             return end.value
+
+
+def why_unlike(record: Mapping[str, Any], source: Mapping[str, Any]) -> str:
+    """The end of a sentence on a result with this `record`, which is not that of this run."""
+    earlier = record.get("source")
+    if "fingerprint" not in record or not isinstance(earlier, dict):
+        return "has no record of this run"
+    if (record.get("package_version"), earlier.get("marks")) != (__version__, VERSION):
+        return (
+            "is from another release of napari-pesc, whose record cannot be compared with this run"
+        )
+    same = earlier.get("digest") == source["digest"]
+    return "is from this input with other settings" if same else "is from another input"
 
 
 def mark_of(*values: Any) -> str:

@@ -83,8 +83,7 @@ class _Batch:
             return True
         if alike and earlier.get("place") == source["place"] and outputs.is_ours(output):
             return False
-        known = "fingerprint" in record
-        origin = "is from another input or other settings" if known else "has no record of this run"
+        origin = marks.why_unlike(record, source)
         raise InputError(f"{output} exists and {origin}. Choose another output, or --overwrite.")
 
     def one_output(
@@ -103,7 +102,11 @@ class _Batch:
                 yield replace(report, share=0.0, message="Reading")
         except StopIteration as end:
             place = marks.mark_of(one.path.resolve())  # tells it from a namesake; shows no folder
-            source = {"name": one.path.resolve().name, "digest": end.value, "place": place}
+            source: dict[str, Any] = {
+                "name": one.path.resolve().name,
+                "digest": end.value,
+                "place": place,
+            }
         said = ""
         if output.exists() and not self.overwrite:
             if self.is_finished(output, source, series):
@@ -116,6 +119,7 @@ class _Batch:
         for companion in io.writing.companions(output, images[series[0]]):
             outputs.protect(companion, sources)
         mark = marks.mark_of(self.settings, source["digest"], series)
+        source |= {"marks": marks.VERSION}
         records = [{"source": source | {"series": n}, "fingerprint": mark} for n in series]
         job = FileOrder(
             list(images.values()), [names[n] for n in series], records, output, self.overwrite

@@ -13,6 +13,12 @@ from pathlib import Path
 from .._errors import InputError
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # some network file systems
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PROBE_BYTES = 2**20
+
+
+class WriteError(OSError):
+    """It names the file that could not be written, and why."""
 
 
 def is_zarr(path: Path) -> bool:
@@ -57,6 +63,33 @@ def publish(draft: Path, path: Path, overwrite: bool) -> None:
     draft.replace(path)
 
 
+def _cause(error: OSError, folder: Path) -> OSError:
+    """numpy says only how many bytes were written, so ask the system again by writing more."""
+    if error.errno is None:
+        try:
+            for draft in (file for file in folder.glob("draft") if file.is_file()):
+                with draft.open("ab") as file:
+                    file.write(bytes(_PROBE_BYTES))
+        except OSError as again:
+            return again
+    return error
+
+
+@contextmanager
+def _writing(path: Path, folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except WriteError:
+        raise
+    except OSError as error:
+        cause = _cause(error, folder)
+        reason = (cause.strerror or str(cause)).rstrip(".")
+        remedy = " Make room, or write it elsewhere." * (cause.errno in _NO_ROOM)
+        failure = WriteError(f"{path} could not be written: {reason}.{remedy}")
+        failure.errno = cause.errno
+        raise failure from error
+
+
 @contextmanager
 def claimed(folder: Path, path: Path, keep_if: str | None = None) -> Iterator[None]:
     """A work folder for `path`, locked against other runs. A kill frees the lock.
@@ -65,7 +98,8 @@ def claimed(folder: Path, path: Path, keep_if: str | None = None) -> Iterator[No
     """
     import locket
 
-    folder.mkdir(parents=True, exist_ok=True)
+    with _writing(path, folder):
+        folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         try:
             stack.enter_context(locket.lock_file(str(folder / "lock"), timeout=0))
@@ -75,7 +109,8 @@ def claimed(folder: Path, path: Path, keep_if: str | None = None) -> Iterator[No
             if error.errno not in _NO_LOCKS:
                 raise
         try:
-            yield
+            with _writing(path, folder):
+                yield
         finally:
             stack.close()
             if not (keep_if and (folder / keep_if).exists()):
