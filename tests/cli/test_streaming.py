@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -91,23 +92,25 @@ def test_the_command_resumes_after_a_kill(tmp_path, capsys):
     assert not folder.exists()
 
 
-def test_blocks_run_on_the_scheduler_that_is_named(tmp_path, monkeypatch):
+def test_blocks_run_on_a_named_schedulers_own_process_from_relative_paths(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     image = noisy((4, 20, 24), "TYX")
     io.write(tmp_path / "a.ome.zarr", image)
     local = {
         "n_workers": 1,
         "threads_per_worker": 1,
-        "processes": False,
-        "protocol": "tcp://",
+        "processes": True,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
     with distributed.LocalCluster(**local) as cluster:
-        monkeypatch.chdir(tmp_path)
+        monkeypatch.chdir(tmp_path)  # the worker stays elsewhere, so relative paths would fail
         line = ["deconvolve", "a.ome.zarr", "-o", "b.ome.zarr", *OPTIONS]
         assert main([*line, "--scheduler", cluster.scheduler_address]) == 0
         names = list(cluster.scheduler.task_prefixes)
+        with distributed.Client(cluster, set_as_default=False) as client:
+            (folder,) = client.run(os.getcwd).values()
+    assert not tmp_path.samefile(folder)
     assert any(name.startswith("restore") for name in names)
     assert np.allclose(io.read("b.ome.zarr").data, expected_for(image), rtol=1e-5)
 
