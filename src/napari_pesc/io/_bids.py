@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _kinds, sampling
+from . import _kinds, _units, sampling
 from .image import Image, noted, steps_of
 
 _PERSONAL = re.compile(
@@ -25,6 +26,8 @@ _IMAGE_TYPES = {
     **dict.fromkeys(["I", "IMAGINARY"], "imaginary"),
 }
 _FIELD_MAPS = {"B0", "B0 MAP", "B0_MAP", "FIELD_MAP", "FIELDMAP", "FIELDMAPHZ"}
+_GE_FIELD_MAPS = {"b0map", "b0rf", "3db0map"}  # the names of the sequences
+_GE_SEQUENCE_FIELDS = ("PulseSequenceName", "InternalPulseSequenceName", "SequenceName")
 # BIDS's part entity and suffixes, and the endings that dcm2niix adds. Not "arterial_phase".
 _NAMES = {
     r"_part-phase(_|$)|_(ph|phasediff)$|^sub-.*_phase[12]?$": "phase",
@@ -47,14 +50,39 @@ def component_of(sidecar: Mapping[str, Any]) -> str | None:
     return found or ("phase" if units == "rad" else None)
 
 
-def with_sidecar(image: Image, sidecar: dict[str, Any]) -> Image:
-    """`image` with the sidecar, and with the component and sampling that it states."""
+def is_ge_field_map(sequences: Iterable[object]) -> bool:
+    """Whether these name a sequence that gives a volume in hertz and then its magnitude."""
+    return any(str(name).lower() in _GE_FIELD_MAPS for name in sequences)
+
+
+def with_sidecar(
+    image: Image, sidecar: dict[str, Any], declared: Mapping[str, str] | None = None
+) -> Image:
+    """`image` with the sidecar, and with the component and sampling that it states.
+
+    `declared` has the letters that the image's own header gives to "slice" and "phase".
+    """
     steps = {letter: size for letter, (size, _) in steps_of(image).items()}
+    component = component_of(sidecar)
+    if image.sizes.get("T") == 2 and is_ge_field_map(map(sidecar.get, _GE_SEQUENCE_FIELDS)):
+        component = "field map"  # older converters leave the two in one file
     return replace(
         image,
         sidecar=sidecar,
-        component=None if image.data.dtype.kind == "c" else component_of(sidecar),
-        sampling=sampling.from_sidecar(sidecar, image.sizes, steps, image.affine),
+        component=None if image.data.dtype.kind == "c" else component,
+        sampling=sampling.from_sidecar(sidecar, image.sizes, steps, image.affine, declared or {}),
+    )
+
+
+def _with_time_compared(image: Image) -> Image:
+    stated = _units.positive(image.sidecar.get("RepetitionTime"))
+    step = steps_of(image)["T"][0] if image.sizes.get("T", 1) > 1 else None
+    if not (stated and step) or math.isclose(stated, step, abs_tol=1e-3):
+        return image
+    return noted(
+        image,
+        f"The time step is {step:g} s in the header and {stated:g} s in the sidecar. Both are "
+        "kept as they are: correct the wrong one.",
     )
 
 
@@ -94,11 +122,13 @@ def _with_gradients(image: Image, values: Path, vectors: Path) -> Image:
     return replace(image, gradients=np.column_stack([b_values, directions * _fsl_signs(image)]))
 
 
-def with_companions(image: Image, path: Path) -> Image:
+def with_companions(image: Image, path: Path, declared: Mapping[str, str]) -> Image:
     """`image` with what its file's name and the files beside it say."""
     sidecar, values, vectors = beside(path)
+    if declared and image.sampling is None:
+        image = replace(image, sampling=with_sidecar(image, {}, declared).sampling)
     readers = {
-        sidecar: lambda image: with_sidecar(image, _sidecar_in(sidecar)),
+        sidecar: lambda image: with_sidecar(image, _sidecar_in(sidecar), declared),
         values: lambda image: _with_gradients(image, values, vectors),
     }
     for file, read in readers.items():
@@ -111,7 +141,7 @@ def with_companions(image: Image, path: Path) -> Image:
     if image.data.dtype.kind != "c":
         image = replace(image, component=image.component or named)
     present = (file.resolve() for file in (sidecar, values, vectors) if file.is_file())
-    return replace(image, files=(*image.files, *present))
+    return replace(_with_time_compared(image), files=(*image.files, *present))
 
 
 def _as_text(table: np.ndarray) -> str:

@@ -12,9 +12,9 @@ from ..psf import Kspace
 from ..psf._kspace import FILTERS
 from .geometry import in_order_of, sizes_of, space_of
 from .image import Image
+from .sampling import thick_axis
 
 FIELDS = ("matrix", "filter", "partial_fourier", "dimensions")
-_THICK = 1.2  # times the next longest side of a voxel: 3-D scans are mostly near to isotropic
 _LEAST_SLAB = 8  # slices
 
 
@@ -37,13 +37,13 @@ def _encoded_axes(image: Image, dimensions: int | None) -> tuple[str, str]:
     space = space_of(image) or "X"
     if len(space) < 3:
         return space, ""
-    sides = dict(zip(space, (size or 0 for size in sizes_of(image, space)), strict=True))
-    *_, second, longest = sorted(sides.values())
-    thick = max(sides, key=sides.__getitem__) if second and longest > _THICK * second else None
+    thick = thick_axis(dict(zip(space, sizes_of(image, space), strict=True)))
     roles = {role: letter for letter, role in _stated(image, "encoding").items()}
     across, why = roles.get("slice") or thick or "Z", ""
     if dimensions is None and image.sampling and image.sampling.dimensions:
         dimensions, why = image.sampling.dimensions, ", as the header says"
+        if dimensions == 2 and "slice" not in roles:
+            why = ": the header says 2-D, and the axis is a guess"
     elif dimensions is None:
         series = any(image.sizes.get(letter, 1) > 1 for letter in "TQ")
         dimensions = 2 if thick or series or image.sizes[across] < _LEAST_SLAB else 3
@@ -88,7 +88,7 @@ def kspace_of(
         window = named
         read.append("filter")
     notes = [f"MRI: restored {how}." if how else "MRI: restored from its k-space."]
-    if "guess" in how:
+    if how.endswith("which is a guess"):
         notes = [f"MRI: restored {how} ({spell('dimensions')})."]
     notes += [f"Read from the header: {', '.join(read)}."] * bool(read)
     return Kspace(values["matrix"], window, values["partial_fourier"]), letters, notes

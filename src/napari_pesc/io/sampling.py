@@ -14,6 +14,8 @@ _PER_AXIS = {"matrix": None, "encoding": None, "partial": False, "partial_fourie
 _REFORMATS = {"MPR", "REFORMATTED", "MIP", "PROJECTION IMAGE", "RESAMPLED"}
 _SAME_SIZE = 0.05  # scanners round a field of view to a whole number of lines
 _ALIGNED = 0.99  # the cosine between a voxel axis and the direction in which it was acquired
+_SAME_STEP = 0.02
+_THICK = 1.2  # times the next longest side of a voxel: 3-D scans are mostly near to isotropic
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -66,27 +68,74 @@ def words(value: Any) -> list[str]:
     return [str(part).strip().upper() for part in parts] if np.iterable(parts) else []
 
 
-def _roles(sidecar: Mapping[str, Any], affine: np.ndarray | None) -> dict[str, str]:
-    """The letter of the "frequency", "phase" and "slice" axis, as far as they are known."""
-    letters = dict(zip("ijk", "XYZ", strict=True))
-    stated = sidecar.get("PhaseEncodingDirection") or sidecar.get("PhaseEncodingAxis")
-    phase = letters.get(str(stated)[:1])
-    across = letters.get(str(sidecar.get("SliceEncodingDirection"))[:1], "Z")
+def thick_axis(steps: Mapping[str, float | None]) -> str | None:
+    """The letter of the axis along which the voxels are clearly longest."""
+    sides = {letter: step or 0 for letter, step in steps.items()}
+    *_, second, longest = [0, 0, *sorted(sides.values())]
+    return max(sides, key=sides.__getitem__) if second and longest > _THICK * second else None
+
+
+def _in_the_patient(sidecar: Mapping[str, Any], affine: np.ndarray | None) -> dict[str, str]:
+    """The roles that follow from the slices' orientation, which no turning of the array changes."""
     acquired: Any = sidecar.get("ImageOrientationPatientDICOM")
-    if affine is not None and np.shape(acquired) == (6,):  # converters turn 3-D scans to axial
-        directions = np.reshape(acquired, (2, 3)) @ LPS_TO_RAS[:3, :3]
-        cosines = np.abs(directions @ affine[:3, :3]) / np.linalg.norm(affine[:3, :3], axis=0)
-        if cosines.max(1).min() > _ALIGNED:
-            row, column = ("XYZ"[axis] for axis in cosines.argmax(1))
-            across = next(letter for letter in "ZYX" if letter not in (row, column))
-            in_plane = str(sidecar.get("InPlanePhaseEncodingDirectionDICOM"))[:3]
-            phase = phase or {"ROW": row, "COL": column}.get(in_plane)
-    if phase == across:
-        return {"phase": across}
+    if affine is None or np.shape(acquired) != (6,):
+        return {}
+    directions = np.reshape(acquired, (2, 3)) @ LPS_TO_RAS[:3, :3]
+    cosines = np.abs(directions @ affine[:3, :3]) / np.linalg.norm(affine[:3, :3], axis=0)
+    if not cosines.max(1).min() > _ALIGNED:
+        return {}
+    row, column = ("XYZ"[axis] for axis in cosines.argmax(1))
+    found = {"slice": next(letter for letter in "ZYX" if letter not in (row, column))}
+    in_plane = str(sidecar.get("InPlanePhaseEncodingDirectionDICOM"))[:3]
+    phase = {"ROW": row, "COL": column}.get(in_plane)
+    return found | {"phase": phase} if phase else found
+
+
+def _by_thickness(sidecar: Mapping[str, Any], steps: Mapping[str, float]) -> str | None:
+    """The only axis whose step is that of the slices, or else the only one with room for them."""
+    thickness = positive(sidecar.get("SliceThickness"))
+    apart = positive(sidecar.get("SpacingBetweenSlices")) or thickness
+    equal = [a for a, step in steps.items() if apart and abs(step / apart - 1) < _SAME_STEP]
+    roomy = [a for a, step in steps.items() if thickness and step > (1 - _SAME_STEP) * thickness]
+    return next((found[0] for found in (equal, roomy) if len(found) == 1), None)
+
+
+def _roles(
+    sidecar: Mapping[str, Any],
+    steps: Mapping[str, float | None],
+    affine: np.ndarray | None,
+    declared: Mapping[str, str],
+) -> dict[str, str]:
+    """The letter of the "frequency", "phase" and "slice" axis, as far as they are known.
+
+    Programs turn the array and leave the sidecar, and often dim_info, as they were. So those
+    hold only where they agree with the geometry on the axis of the slices.
+    """
+    letters = dict(zip("ijk", "XYZ", strict=True))
+    direction = sidecar.get("PhaseEncodingDirection") or sidecar.get("PhaseEncodingAxis")
+    phase = letters.get(str(direction)[:1])
+    across = letters.get(str(sidecar.get("SliceEncodingDirection"))[:1])
+    claims = [(declared.get("slice"), declared.get("phase")), (across or "Z", phase)]
+    seen, slab = _in_the_patient(sidecar, affine), _dimensions(sidecar) == 3
+    sides = {letter: step for letter in "XYZ" if (step := steps.get(letter))}
+    found = seen.get("slice") or (None if slab or len(sides) < 3 else _by_thickness(sidecar, sides))
+    if found is None:
+        thick = None if slab or len(sides) < 3 else thick_axis(sides)
+        found = declared.get("slice") or across or ("Z" if phase or slab or thick else None)
+        if found is None or thick not in (None, found):
+            return {}
+    phases = (claimed for axis, claimed in claims if claimed and axis in (None, found))
+    phase = seen.get("phase") or next(phases, None) or (phase if slab else None)
+    if phase == found:
+        return {"phase": found} if slab else {"slice": found}
     if phase is None:
-        return {"slice": across}
-    frequency = next(letter for letter in "XYZ" if letter not in (phase, across))
-    return {"frequency": frequency, "phase": phase, "slice": across}
+        return {"slice": found}
+    frequency = next(letter for letter in "XYZ" if letter not in (phase, found))
+    return {"frequency": frequency, "phase": phase, "slice": found}
+
+
+def _dimensions(sidecar: Mapping[str, Any]) -> int | None:
+    return {"2D": 2, "3D": 3}.get(str(sidecar.get("MRAcquisitionType")).upper())
 
 
 def _in_plane(sidecar: Mapping[str, Any], aspect: float) -> tuple[float | None, float | None]:
@@ -99,13 +148,19 @@ def _in_plane(sidecar: Mapping[str, Any], aspect: float) -> tuple[float | None, 
     if padding < 1 - _SAME_SIZE:  # cropped along phase or padded along frequency: which is not said
         return None, None
     expected = frequency and share and frequency * aspect * share
-    if lines is None or padding < 1 + _SAME_SIZE:
-        return frequency, lines or expected
+    if lines is None:
+        return frequency, expected
     # A rectangular field in a square image. GE counts lines over the square, others over the field.
-    counts = (lines, lines * padding)
-    if str(sidecar.get("Manufacturer")).upper().startswith("GE"):
-        return frequency, lines
-    return frequency, min(counts, key=lambda n: abs(n - expected)) if expected else counts[1]
+    from_ge = str(sidecar.get("Manufacturer")).upper().startswith("GE")
+    if padding > 1 + _SAME_SIZE and not from_ge:
+        counts = (lines, lines * padding)
+        lines = min(counts, key=lambda n: abs(n - expected)) if expected else counts[1]
+    if from_ge:
+        # Its share is not that of the matrix, which is square only in echo-planar scans as a rule.
+        kinds = "_".join(words(sidecar.get("ScanningSequence") or "EP")).split("_")
+        share = 1.0 if "EP" in kinds else None
+    # dcm2niix states the frequency matrix for Siemens alone.
+    return frequency or (share and lines / (aspect * share)), lines
 
 
 def _through_plane(sidecar: Mapping[str, Any], count: int, step: float | None) -> float | None:
@@ -142,12 +197,13 @@ def from_sidecar(
     sizes: Mapping[str, int],
     steps: Mapping[str, float | None],
     affine: np.ndarray | None,
+    declared: Mapping[str, str],
 ) -> Sampling | None:
     """The sampling of an image with these `sizes` and `steps` in mm, or None if none is stated."""
     if _REFORMATS & set(words(sidecar.get("ImageType"))):
         return None
-    roles, cut = _roles(sidecar, affine), _cut_short(sidecar)
-    dimensions = {"2D": 2, "3D": 3}.get(str(sidecar.get("MRAcquisitionType")).upper())
+    roles, cut = _roles(sidecar, steps, affine, declared), _cut_short(sidecar)
+    dimensions = _dimensions(sidecar)
     counts: dict[str, float | None] = {}
     if roles.get("frequency") in sizes and roles["phase"] in sizes:
         along, across = (sizes[a] * (steps[a] or 1) for a in (roles["frequency"], roles["phase"]))
@@ -158,7 +214,7 @@ def from_sidecar(
         counts["slice"] = _through_plane(sidecar, sizes[roles["slice"]], steps[roles["slice"]])
     if dimensions != 3:
         cut.pop("slice", None)
-    if not (dimensions or "phase" in roles):
+    if not (dimensions or "phase" in roles or (declared and roles)):
         return None
     role_of = {letter: role for role, letter in roles.items()}
     encoding = tuple(role_of.get(letter) for letter in sizes)

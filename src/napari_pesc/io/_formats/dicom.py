@@ -14,13 +14,19 @@ import numpy as np
 
 from ..._errors import InputError
 from .. import _axes, _bids, _kinds, _lazy, _units
-from ..image import Image, calibrated, noted
+from ..image import Image, calibrated, noted, steps_of
 from ..sampling import LPS_TO_RAS
-from . import dicom_order, dicom_scan
+from . import dicom_ge, dicom_order, dicom_scan
 from .dicom_frames import Frame, frames_in, pixels_of, tags_of
 from .dicom_order import Repeats, normal_of
 
 _UNWEIGHTED = 50  # s/mm²: scanners give a b-value up to this no direction
+_FOR_CORRECTIONS = {
+    "SliceTiming": "slice timing",
+    "TotalReadoutTime": "readout time",
+    "PhaseEncodingDirection": "phase polarity",
+}
+_DCM2NIIX = "If later corrections need that, convert the series with dcm2niix first."
 
 
 def _on_one_grid(frames: list[Frame]) -> list[list[Frame]]:
@@ -63,7 +69,8 @@ def _groups(frames: Iterable[Frame]) -> list[list[Frame]]:
             seen.add(own)
             groups[key].append(frame)
     on_grids = (group for key in sorted(groups) for group in _on_one_grid(groups[key]))
-    return [part for group in on_grids for part in _without_averages(group)]
+    parts = (part for group in on_grids for part in _without_averages(group))
+    return [group for part in parts for group in dicom_ge.field_map_apart(part)]
 
 
 def _affine(slices: np.ndarray) -> np.ndarray:
@@ -125,13 +132,28 @@ def _with_gradients(image: Image, grid: np.ndarray) -> Image:
 
 
 def _with_acquisition(image: Image, grid: np.ndarray) -> Image:
-    sidecar = dicom_scan.sidecar(tags_of(grid[0, 0]))
+    tags = tags_of(grid[0, 0])
+    sidecar = dicom_scan.sidecar(tags)
+    if grid[0, 0].in_hertz:
+        sidecar.pop("ComplexImageComponent", None)
+        sidecar |= {"Units": "Hz", "ImageType": [*sidecar.get("ImageType", [])[:2], "FIELDMAPHZ"]}
+    # DICOM's is the time between excitations, and BIDS's that between volumes.
+    step, excitations = steps_of(image).get("T", _units.UNKNOWN)[0], sidecar.get("RepetitionTime")
+    if step and excitations and not math.isclose(step, excitations, abs_tol=1e-6):
+        sidecar["RepetitionTime"] = round(step, 6)
+        if tags("MRAcquisitionType") == "3D" or not dicom_scan.is_echo_planar(tags):
+            sidecar["RepetitionTimeExcitation"] = excitations
     for place, name in enumerate(["InversionTime", "FlipAngle"]):
         if len({frame.preparation[place] for frame in grid[:, 0]}) > 1:
             scale = 1000 if name == "InversionTime" else 1
             sidecar[name] = [frame.preparation[place] / scale for frame in grid[:, 0]]
     if phase := sidecar.get("PhaseEncodingDirection") or sidecar.get("PhaseEncodingAxis"):
         sidecar["ReconMatrixPE"] = image.sizes[{"i": "X", "j": "Y"}[phase[0]]]
+        sidecar |= dicom_scan.readout_fields(tags, sidecar["ReconMatrixPE"])
+    if dicom_scan.is_echo_planar(tags) and len(grid) > 1:
+        *others, last = (words for name, words in _FOR_CORRECTIONS.items() if name not in sidecar)
+        lacking = " or ".join(filter(None, [", ".join(others), last]))
+        image = noted(image, f"The sidecar of a result will have no {lacking}. {_DCM2NIIX}")
     return _with_gradients(_bids.with_sidecar(image, sidecar), grid)
 
 
@@ -144,7 +166,7 @@ def _image(path: Path, frames: list[Frame]) -> Image:
         return _unreadable(path, frames, name, fault)
     if first.position and first.orientation:
         try:
-            grid = dicom_order.grid_of(frames)
+            grid = dicom_ge.upright(dicom_order.grid_of(frames))
         except InputError as error:
             return _unreadable(path, frames, name, error)
         repeats = dicom_order.repeats_of(list(grid[:, 0]))
@@ -159,7 +181,7 @@ def _image(path: Path, frames: list[Frame]) -> Image:
     dtype = np.result_type(*{frame.dtype for frame in frames}, *[np.float32] * rescaled)
     load, shape = partial(_load, grid.squeeze(), dtype), (*outer.values(), *first.shape)
     data = _lazy.deferred(path, load, shape, dtype, whole=len(first.shape))
-    axes, notes = "".join(outer) + "YXS"[: len(first.shape)], (*repeats.notes, first.note)
+    axes, notes = "".join(outer) + "YXS"[: len(first.shape)], (*repeats.notes, grid[0, 0].note)
     image = calibrated(data, axes, steps, affine=affine, name=name)
     return _with_acquisition(noted(image, *filter(None, notes)), grid)
 

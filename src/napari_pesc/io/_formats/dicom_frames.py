@@ -77,13 +77,15 @@ class Frame:
     preparation: tuple[float, float]
     states_echo: bool
     name: str
+    sequences: tuple[str, ...]  # GE's names for the pulse sequence
+    in_hertz: bool = False  # though its tags call it a magnitude
     fault: str = ""  # the end of a sentence on why its series cannot be read
     note: str = ""
 
 
 def _timing(tags: Tags) -> Timing:
     # Only in echo-planar slices is a whole volume taken in each repetition time.
-    planar = "EP" in words(tags("ScanningSequence")) or tags("EchoPlanarPulseSequence") == "YES"
+    planar = dicom_scan.is_echo_planar(tags)
     period = positive(tags("FrameTime", "TemporalResolution"))
     if planar and tags("MRAcquisitionType") != "3D" and (each := positive(tags("RepetitionTime"))):
         period = each + 1000 * (positive(tags(dicom_tags.GE_GROUP_DELAY)) or 0)
@@ -131,6 +133,10 @@ def _frame(path: Path, tags: Tags, index: int, shape: tuple[int, ...], dtype: np
         preparation=dicom_scan.preparation(tags),
         states_echo=dicom_scan.states_echo(tags),
         name=str(tags("SeriesDescription") or ""),
+        sequences=tuple(
+            str(tags(tag) or "")
+            for tag in (dicom_tags.GE_SEQUENCE, dicom_tags.GE_INTERNAL_SEQUENCE)
+        ),
     )
 
 

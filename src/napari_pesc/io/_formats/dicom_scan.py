@@ -78,6 +78,10 @@ def contrast(tags: Tags) -> tuple[Any, ...]:
     return (component != "magnitude", component, *echo, str(kind))
 
 
+def is_echo_planar(tags: Tags) -> bool:
+    return "EP" in words(tags("ScanningSequence")) or tags("EchoPlanarPulseSequence") == "YES"
+
+
 def states_echo(tags: Tags) -> bool:
     return tags("EchoNumbers", *_MILLISECONDS["EchoTime"]) is not None
 
@@ -143,14 +147,28 @@ def _encoding_fields(tags: Tags) -> dict[str, Any]:
     implied = "COL" if matrix[0] else "ROW" if matrix[1] else None
     direction = str(tags("InPlanePhaseEncodingDirection") or implied)[:3]
     axis = {"ROW": "i", "COL": "j"}.get(direction)
-    if axis and (forwards := tags.siemens("PhaseEncodingDirectionPositive")):
-        phase = {"PhaseEncodingDirection": axis + "-" * (not forwards[0])}
+    stated = tags.siemens("PhaseEncodingDirectionPositive") or tags(private.XA_PHASE_POSITIVE)
+    if axis and (forwards := number(stated)) is not None:
+        phase = {"PhaseEncodingDirection": axis + "-" * (not forwards)}
     else:
         phase = {"PhaseEncodingAxis": axis or ""}
     return phase | {
         "FrequencyEncodingSteps": int(max(matrix[:2])),
         "AcquisitionMatrixPE": int(max(matrix[2:])),
         "ImageOrientationPatientDICOM": list(floats(tags("ImageOrientationPatient"), 6)),
+    }
+
+
+def readout_fields(tags: Tags, lines: int) -> dict[str, float]:
+    """BIDS's fields for undistorting a Siemens echo-planar image of so many `lines`."""
+    stated = tags(private.SIEMENS_PHASE_BANDWIDTH, private.XA_PHASE_BANDWIDTH)
+    bandwidth = positive(number(stated or tags.siemens("BandwidthPerPixelPhaseEncode")))
+    if not (bandwidth and is_echo_planar(tags)):
+        return {}
+    spacing = 1 / (bandwidth * lines)
+    return {
+        "EffectiveEchoSpacing": round(spacing, 9),
+        "TotalReadoutTime": round(spacing * (lines - 1), 7),
     }
 
 

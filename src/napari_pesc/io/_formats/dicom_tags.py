@@ -22,9 +22,11 @@ class Private(NamedTuple):
     group: int
     element: int
     vr: str
+    block: int = 0x10  # where the maker puts it, for files that have lost the creator
 
 
 _SIEMENS, _SIEMENS_CSA = ("SIEMENS", "SIEMENS MR HEADER"), ("SIEMENS", "SIEMENS CSA HEADER")
+_XA_SERIES, _XA_IMAGE = ("SIEMENS", "SIEMENS MR SDS 01"), ("SIEMENS", "SIEMENS MR SDI 02")
 _PHILIPS, _PHILIPS_MR = (
     ("PHILIPS", "Philips Imaging DD 001"),
     ("PHILIPS", "Philips MR Imaging DD 001"),
@@ -37,6 +39,15 @@ SIEMENS_B_VALUE = Private(*_SIEMENS, 0x0019, 0x0C, "IS")
 SIEMENS_GRADIENT = Private(*_SIEMENS, 0x0019, 0x0E, "FD")
 SIEMENS_IMAGE_HEADER = Private(*_SIEMENS_CSA, 0x0029, 0x10, "OB")
 SIEMENS_SERIES_HEADER = Private(*_SIEMENS_CSA, 0x0029, 0x20, "OB")
+SIEMENS_PHASE_BANDWIDTH = Private(*_SIEMENS, 0x0019, 0x28, "FD")
+# From XA on there is no CSA header. An enhanced file nests these in its functional groups.
+XA_PROTOCOL = Private(*_XA_SERIES, 0x0021, 0x19, "OB")
+XA_PHASE_POSITIVE = Private(*_XA_IMAGE, 0x0021, 0x1C, "IS", 0x11)
+XA_PHASE_BANDWIDTH = Private(*_XA_IMAGE, 0x0021, 0x53, "FD", 0x11)
+_XA_GROUPS = {
+    _XA_SERIES[1]: Private(*_XA_SERIES, 0x0021, 0xFE, "SQ"),
+    _XA_IMAGE[1]: Private(*_XA_IMAGE, 0x0021, 0xFE, "SQ", 0x11),
+}
 PHILIPS_B_VALUE = Private(*_PHILIPS, 0x2001, 0x03, "FL")
 PHILIPS_COMPONENT = Private(*_PHILIPS_MR, 0x2005, 0x11, "CS")
 PHILIPS_GRADIENT = [Private(*_PHILIPS_MR, 0x2005, n, "FL") for n in (0xB0, 0xB1, 0xB2)]
@@ -44,6 +55,9 @@ GE_COMPONENT = Private(*_GE, 0x0043, 0x2F, "SS")
 GE_B_VALUE = Private(*_GE, 0x0043, 0x39, "IS")
 GE_GROUP_DELAY = Private(*_GE, 0x0043, 0x7C, "FL")
 GE_GRADIENT = [Private(*_GE_ACQUISITION, 0x0019, n, "DS") for n in (0xBB, 0xBC, 0xBD)]
+GE_SEQUENCE = Private(*_GE_ACQUISITION, 0x0019, 0x9C, "LO")
+GE_INTERNAL_SEQUENCE = Private(*_GE_ACQUISITION, 0x0019, 0x9E, "LO")
+GE_POLARITY_MODE = Private(*_GE_ACQUISITION, 0x0019, 0xB3, "DS")
 UIH_B_VALUE = Private(*_UIH, 0x0065, 0x09, "FD")
 UIH_GRADIENT = Private(*_UIH, 0x0065, 0x37, "FD")
 UIH_TILES = Private(*_UIH, 0x0065, 0x50, "DS")
@@ -82,7 +96,7 @@ class Tags:
         groups = [*own[index : index + 1], *(dataset.get("SharedFunctionalGroupsSequence") or ())]
         items = [group.get(name)[0] for group in groups for name in _GROUPS if group.get(name)]
         nested = [item.get("DiffusionGradientDirectionSequence") for item in items]
-        self.dataset = dataset
+        self.dataset, self._groups = dataset, groups
         # An enhanced file keeps in functional groups what a classic one has at the top level.
         self._grouped = {
             element.keyword: element.value
@@ -102,13 +116,20 @@ class Tags:
         return None
 
     def _private(self, tag: Private) -> Any:
+        holders = []
+        if nest := _XA_GROUPS.get(tag.creator):
+            holders = [item for group in self._groups for item in self._in(group, nest) or ()]
+        values = (self._in(holder, tag) for holder in [*holders, self.dataset])
+        return next((value for value in values if value is not None), None)
+
+    def _in(self, dataset: Any, tag: Private) -> Any:
         """Anonymisers drop either the creator or the manufacturer, and exports the tag's type."""
-        dataset, block = self.dataset, 0x10
+        block = tag.block
         creators = (dataset.get(Tag(tag.group, n)) for n in range(0x10, 0x18))
         own = [one.tag.element for one in creators if one and one.value == tag.creator]
         if own:
             block = own[0]
-        elif not str(dataset.get("Manufacturer")).upper().startswith(tag.maker):
+        elif not str(self.dataset.get("Manufacturer")).upper().startswith(tag.maker):
             return None
         with suppress(Exception):  # pydicom raises many kinds for a value of another type
             element = dataset[tag.group, block << 8 | tag.element]
@@ -136,7 +157,7 @@ class Tags:
 
     def siemens_kspace(self) -> dict[str, float]:
         """The k-space settings in the text of Siemens's protocol."""
-        lines = _PROTOCOL_LINE.findall(self(SIEMENS_SERIES_HEADER) or b"")
+        lines = _PROTOCOL_LINE.findall(self(SIEMENS_SERIES_HEADER, XA_PROTOCOL) or b"")
         return {
             name.decode(): int(value, 16)
             if value.startswith(b"0x")

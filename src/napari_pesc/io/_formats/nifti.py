@@ -127,7 +127,10 @@ def read(path: Path) -> list[Image]:
     image = _nifti(volume) if isinstance(volume, nibabel.Nifti1Pair) else _older(volume)
     files = (Path(str(part.filename)).resolve() for part in volume.file_map.values())
     image = replace(image, files=tuple(file for file in files if file.exists()))
-    return [_bids.with_companions(image, path)]
+    axes = volume.header.get_dim_info() if isinstance(volume, nibabel.Nifti1Pair) else (None,) * 3
+    roles = zip(("frequency", "phase", "slice"), axes, strict=True)
+    declared = {role: "XYZ"[axis] for role, axis in roles if axis is not None}
+    return [_bids.with_companions(image, path, declared)]
 
 
 def _affine(image: Image) -> tuple[np.ndarray, str | None]:
@@ -169,6 +172,9 @@ def _header(image: Image, shape: tuple[int, ...]) -> Any:
     interval = steps_of(image).get("T", _units.UNKNOWN)
     if interval[1] == "s" and interval != steps["T"]:
         header["pixdim"][4], time = interval[0], "sec"
+    repetition = _units.positive(image.sidecar.get("RepetitionTime"))
+    if source is None and repetition and _file_order(image.axes)[3:4] == "Q":
+        header["pixdim"][4], time = repetition, "sec"
     header.set_xyzt_units(space, time)
     header["cal_min"] = header["cal_max"] = header["vox_offset"] = 0
     return header
