@@ -61,7 +61,7 @@ contributions:
       filename_patterns: [
         "*.tiff", "*.tif", "*.btf", "*.lsm", "*.zarr", "*.nii.gz", "*.nii", "*.hdr.gz", "*.hdr",
         "*.img.gz", "*.img", "*.mgz", "*.mgh", "*.dcm", "*.dicom", "*.ima", "*.png", "*.jpg",
-        "*.jpeg", "*.npy", "*.nd2", "*.lif", "*.czi", "*.dv", "*.r3d", "*.ims",
+        "*.jpeg", "*.npy", "*.nd2", "*.lif", "*.czi", "*.dv", "*.r3d", "*.ims", "*.stk",
       ]
       accepts_directories: true
   writers:

@@ -118,7 +118,8 @@ def test_instrument_readers_give_their_libraries_pixels(data):
 def test_czi_pixels_agree_with_another_reader(data):
     czifile = pytest.importorskip("czifile")
     for path in (data / "formats").glob("*.czi"):
-        assert np.array_equal(io.read(path).data, np.squeeze(czifile.imread(path)))
+        scenes = np.squeeze([np.asarray(image.data) for image in io.read_series(path)])
+        assert np.array_equal(scenes, np.squeeze(czifile.imread(path)))
 
 
 @pytest.mark.parametrize("name", ZARR)

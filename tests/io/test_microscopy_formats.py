@@ -87,7 +87,7 @@ def test_sixteen_bit_colour_png_keeps_its_depth(tmp_path):
 
 def multiscale(path, version):
     group = zarr.open_group(path, mode="w", zarr_format=2 if version == "0.4" else 3)
-    group.create_array("fine", data=PIXELS)
+    group.create_array("fine", shape=PIXELS.shape, dtype=PIXELS.dtype)[...] = PIXELS
     level = [
         {"type": "scale", "scale": [300, 100, 100]},
         {"type": "translation", "translation": [0, 50, 0]},

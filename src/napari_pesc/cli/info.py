@@ -66,6 +66,9 @@ def _rows(image: io.Image) -> Iterator[tuple[str, str]]:
         parts += map(optics_text, image.optics[channel : channel + 1])
         light = " (transmitted light)" * any(image.transmitted[channel : channel + 1])
         yield f"channel {channel}", ": ".join(filter(None, parts)) + light
+    for number, (*place, unit) in enumerate(image.stage_positions):
+        parts = [f"{a} {at:.8g}" for a, at in zip("xyz", place, strict=True) if at is not None]
+        yield "stage" * (not number), f"{', '.join(parts)} {unit or '(no unit)'}"
     yield from _scan_rows(image)
     if not image.optics and image.affine is None:
         yield "optics", "none in the file"

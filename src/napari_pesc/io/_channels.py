@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ._optics import any_stated
-
-if TYPE_CHECKING:
-    from ..psf import Optics
+from ._optics import Stated, any_stated
 
 # Whole words, as acquisition programs name the technique or the detector (Zeiss: ChD, ESID, T-PMT).
 _TRANSMITTED = re.compile(
@@ -49,10 +46,13 @@ def fields(
     *,
     names: Sequence[str] = (),
     colors: Sequence[str | None] = (),
-    optics: Sequence[Optics] = (),
+    optics: Sequence[Stated] = (),
     transmitted: Sequence[bool] = (),
 ) -> dict[str, Any]:
-    """The fields for `count` channels. A list that is blank or of another length is dropped."""
+    """The fields for `count` channels. A list that is blank or of another length is dropped.
+
+    The doubts about their optics are the image's `assumed`.
+    """
     names, colors = _for_each(names, count), _for_each(colors, count)
     optics, transmitted = _for_each(optics, count), _for_each(transmitted, count)
     marked = list(transmitted or [False] * count)
@@ -60,4 +60,5 @@ def fields(
         marked[channel] |= bool(_TRANSMITTED_NAME.fullmatch(name.strip()))
     found = {"channel_names": names, "channel_colors": colors, "transmitted": marked}
     stated = {name: tuple(values) if any(values) else () for name, values in found.items()}
-    return stated | {"optics": any_stated(list(optics))}
+    doubts = tuple(dict.fromkeys(doubt for entry in optics for doubt in entry.doubts))
+    return stated | {"optics": any_stated([entry.optics for entry in optics]), "assumed": doubts}

@@ -12,6 +12,7 @@ from ._atomic import is_zarr
 # Longer suffixes come first, so that the first match is the whole suffix.
 READ = {
     **dict.fromkeys([".ome.tiff", ".ome.tif", ".ome.btf", ".tiff", ".tif", ".btf", ".lsm"], "tiff"),
+    ".stk": "tiff",
     **dict.fromkeys([".ome.zarr", ".zarr"], "ome_zarr"),
     **dict.fromkeys([".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img"], "nifti"),
     **dict.fromkeys([".mgz", ".mgh"], "nifti"),
@@ -31,6 +32,10 @@ WRITE = {
     ".npy": "npy",
 }
 _EXTRAS = ("nd2", "lif", "czi", "dv", "ims")
+_NO_WHEEL = (
+    ". On Python 3.14 or an Intel Mac that needs a C++ compiler; without one, export the file "
+    "as OME-TIFF."
+)
 
 
 def suffix_of(path: Path) -> str:
@@ -79,5 +84,5 @@ def module_for(kind: str) -> ModuleType:
             raise
         raise InputError(
             f"Reading {kind.upper()} files needs the {kind} extra. "
-            f'Install it with: pip install "napari-pesc[{kind}]"'
+            f'Install it with: pip install "napari-pesc[{kind}]"' + _NO_WHEEL * (kind == "czi")
         ) from error

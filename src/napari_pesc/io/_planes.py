@@ -12,18 +12,20 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError
-from . import _axes, _kinds
+from . import _axes, _kinds, _units
 from .image import Image, noted, stacked
 
 # The word before a number, and the axis that it counts.
 _WORDS = {
     **dict.fromkeys(["z", "zs", "zpos", "slice", "plane", "section"], "Z"),
     **dict.fromkeys(["c", "ch", "channel", "w"], "C"),
-    **dict.fromkeys(["t", "tp", "time"], "T"),
+    **dict.fromkeys(["t", "tp", "time", "sk"], "T"),
     **dict.fromkeys(["s", "xy", "f", "pos", "position", "series", "tile", "well", "field"], "R"),
+    **dict.fromkeys(["r", "row", "col", "column", "site", "fld", "fk", "fl"], "R"),
 }
 _NUMBER = re.compile(r"([0-9]+)")
 _LAST_WORD = re.compile(r"([a-zA-Z]*)[-_ =]?$")
+_WELL = re.compile(r"(^|[-_ ])[A-P]$")  # a plate's row, as in "plate_B03_s1_w2"
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,25 @@ class Stack:
     labelled: bool  # whether the names call the planes' number Z
 
 
+def _letters(texts: tuple[str, ...]) -> list[str]:
+    """The axis that each number of a name counts, from the texts around them. "?" is unknown."""
+    words = [_LAST_WORD.findall(text)[0].lower() for text in texts[:-1]]
+    letters = [_WORDS.get(word, "?") for word in words]
+    for i, word in enumerate(words):
+        before, later = words[max(i - 3, 0) : i], letters[i + 1 :]
+        column = word == "c" and (before[-1:] in (["r"], ["row"]) or "C" in later)
+        well = _WELL.search(texts[i]) and letters[i] == "?" and "R" in later
+        if word == "p" and before == ["r", "c", "f"]:  # Harmony: row, column, field and plane
+            letters[i] = "Z"
+        elif column or well:
+            letters[i] = "R"
+    return letters
+
+
 def _counters(texts: tuple[str, ...], numbers: np.ndarray, unlabelled: bool) -> dict[str, int]:
     """For each axis, which number of the names counts it."""
-    varying = [i for i in range(numbers.shape[1]) if len(set(numbers[:, i])) > 1]
-    letters = {i: _WORDS.get(_LAST_WORD.findall(texts[i])[0].lower(), "?") for i in varying}
-    found = {letter: i for i, letter in letters.items()}
+    letters = _letters(texts)
+    found = {letter: i for i, letter in enumerate(letters) if len(set(numbers[:, i])) > 1}
     if "Z" not in found and unlabelled and "?" in found:
         found["Z"] = found["?"]
     return {letter: found[letter] for letter in "TCZ" if letter in found and "Z" in found}
@@ -48,9 +64,9 @@ def _counters(texts: tuple[str, ...], numbers: np.ndarray, unlabelled: bool) -> 
 
 def _without_counters(stem: str, counters: Iterable[int]) -> str:
     parts = _NUMBER.split(stem)
+    letters = _letters(tuple(parts[::2]))
     for i in counters:
-        word = _LAST_WORD.findall(parts[2 * i])[0]
-        before = _LAST_WORD.sub("", parts[2 * i], 1) if word.lower() in _WORDS else parts[2 * i]
+        before = parts[2 * i] if letters[i] == "?" else _LAST_WORD.sub("", parts[2 * i], 1)
         parts[2 * i : 2 * i + 2] = before.rstrip("-_ ."), ""
     return "".join(parts).strip("-_ .")
 
@@ -103,10 +119,14 @@ def assemble(stack: Stack, series: Mapping[Path, list[Image]]) -> Image:
         if plane is None or (plane.sizes, plane.data.dtype) != (model.sizes, model.data.dtype):
             raise InputError(f"{file.name} differs from {first.name} in size or type. {remedy}")
         planes.append(plane)
+    heights = (place.z for one in planes[: len(counts[-1])] for place in one.stage_positions)
+    step, _ = _units.even_step(heights, next((at.unit for at in model.stage_positions), None))
     for letter, numbers in zip(stack.axes[::-1], counts[::-1], strict=True):
         size = len(numbers)
         if size > 1:
             planes = [stacked(planes[i : i + size], letter) for i in range(0, len(planes), size)]
     image = replace(planes[0], name=stack.name)
+    if step:
+        image = replace(image.with_spacing({"Z": step}, "um"), assumed=image.assumed)
     doubt = f"{_axes.DOUBT}are not labelled: assumed that the numbers in the file names count Z."
     return image if stack.labelled else noted(image, doubt)

@@ -15,7 +15,8 @@ from .._version import __version__
 from .image import Image, acquisition_from_json, acquisition_to_json, steps_of
 
 KEY = "napari-pesc"
-VERSION = 2  # 2 added the acquisition, more optics, and fitted PSFs in the provenance
+# 2 added the acquisition, more optics, and fitted PSFs in the provenance; 3 the stage's positions
+VERSION = 3
 
 
 def plain(value: Any) -> Any:

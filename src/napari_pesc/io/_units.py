@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 _MICROMETRES = {
@@ -25,6 +27,8 @@ _SECONDS = {
 }
 
 DOUBT = "The voxel size "  # begins every note that says it was guessed
+
+_EVEN = 0.1  # of a step, by which a focus drive may miss its places
 
 Step = tuple[float | None, str | None]  # the size of one step along an axis, and its unit
 UNKNOWN: Step = (None, None)
@@ -64,3 +68,19 @@ def step(value: Any, unit: object) -> Step:
     if length:
         return size * length, "um"
     return (size * time, "s") if time else UNKNOWN
+
+
+def unsigned_step(value: Any, unit: object) -> Step:
+    """For formats that give a stack which runs downwards a negative step."""
+    return step(str(value).strip().removeprefix("-"), unit)
+
+
+def even_step(places: Iterable[Any], unit: object) -> Step:
+    """The step between places, if they are evenly spaced."""
+    try:
+        gaps = [float(b) - float(a) for a, b in pairwise(places)]
+    except (TypeError, ValueError):
+        return UNKNOWN
+    mean = sum(gaps) / max(len(gaps), 1)
+    even = all(abs(gap - mean) <= _EVEN * abs(mean) for gap in gaps)
+    return step(f"{abs(mean):.7g}", unit) if even else UNKNOWN

@@ -11,12 +11,14 @@ import numpy as np
 
 from .._errors import InputError
 from . import _axes, _units
+from ._stage import StagePosition
 from .sampling import Sampling, rearranged
 
 if TYPE_CHECKING:
     from ..psf import Optics
 
 _PER_CHANNEL = ("optics", "channel_names", "channel_colors", "transmitted")
+_ALONG = {"C": _PER_CHANNEL, "R": ("stage_positions",)}  # the fields with an entry for each step
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,9 @@ class Image:
         The directions are NaN if they are unknown.
     files : tuple of Path
         Every file or store that the image was read from.
+    stage_positions : tuple of (x, y, z, unit)
+        Where the stage was: one entry, one for each step along R, or none. The axes are the
+        stage's own. `unit` is "um", or None if the file names no length.
 
     Examples
     --------
@@ -90,6 +95,7 @@ class Image:
     sidecar: dict[str, Any] = field(default_factory=dict, repr=False)
     gradients: np.ndarray | None = field(default=None, repr=False)
     files: tuple[Path, ...] = field(default=(), repr=False)
+    stage_positions: tuple[StagePosition, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         axes = _axes.checked(self.axes, self.shape)
@@ -151,6 +157,8 @@ class Image:
             channels == 1 or axes.index("C") == self.axes.index("C")
         )
         fields: dict[str, Any] = {} if kept else dict.fromkeys(_PER_CHANNEL, ())
+        if len(self.stage_positions) != dict(zip(axes, self.shape, strict=True)).get("R", 1):
+            fields["stage_positions"] = ()
         if not kept and len(set(self.optics)) == 1:
             fields["optics"] = self.optics[:1] * channels
         return replace(
@@ -203,7 +211,7 @@ def reordered(image: Image, order: str) -> Image:
 def part_of(image: Image, letter: str, index: int) -> Image:
     """One channel, position or other step along the axis `letter`, without that axis."""
     one = slice(index, index + 1)
-    fields = {name: getattr(image, name)[one] for name in _PER_CHANNEL if letter == "C"}
+    fields = {name: getattr(image, name)[one] for name in _ALONG.get(letter, ())}
     data = image.data[tuple(one if a == letter else slice(None) for a in image.axes)]
     return reordered(replace(image, data=data, **fields), image.axes.replace(letter, ""))
 
@@ -215,7 +223,7 @@ def stacked(images: Sequence[Image], letter: str) -> Image:
     first = reordered(images[0], letter + images[0].axes)
     fields: dict[str, Any] = {
         name: tuple(value for values in found for value in values) if all(found) else ()
-        for name in _PER_CHANNEL * (letter == "C")
+        for name in _ALONG.get(letter, ())
         for found in [[getattr(image, name) for image in images]]
     }
     data = da.stack([da.asarray(image.data) for image in images])
@@ -252,6 +260,7 @@ def acquisition_to_json(image: Image) -> dict[str, Any]:
         "sampling": image.sampling and asdict(image.sampling),
         "sidecar": image.sidecar,
         "gradients": None if gradients is None else gradients.tolist(),
+        "stage_positions": image.stage_positions,
     }
 
 
@@ -264,5 +273,6 @@ def acquisition_from_json(record: Mapping[str, Any], axes: str) -> dict[str, Any
         "sampling": lambda found: rearranged(Sampling(**found), "".join(record["sizes"]), axes),
         "sidecar": dict,
         "gradients": lambda rows: np.array(rows, float).reshape(-1, 4),
+        "stage_positions": lambda rows: tuple(StagePosition(*row) for row in rows),
     }
     return {name: read(record[name]) for name, read in readers.items() if record.get(name)}

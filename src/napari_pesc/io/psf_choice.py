@@ -5,6 +5,7 @@ They collect values and show the notes. Every choice is made here.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import cycle
@@ -16,9 +17,10 @@ from .. import psf
 from .._errors import InputError, warn
 from ..calibrate import psf_fit
 from ..psf import _sets
-from ..psf._plausible import check_order
+from ..psf._plausible import OTF_REMEDY, check_order
 from ..stacks import Result
 from ..stacks.request.psfs import KEEP, is_keep
+from . import _history
 from ._axes import SPACE, arrange
 from ._mri_choice import FIELDS, is_mri, kspace_of
 from .geometry import geometry, in_order_of, sizes_of, space_of, voxel_size
@@ -27,6 +29,7 @@ from .image import Image, reordered
 Spell = Callable[[str], str]  # from an option's name to how this user gives it, such as "--na"
 
 _MOST_BEAD_VOXELS = 2**28  # a larger PSF is not read to see whether it looks measured
+_OTF_NAME = re.compile(r"(?<![a-z])otf(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -196,6 +199,15 @@ def _missing(optics: Mapping[int, psf.Optics], in_depth: bool, spell: Spell) -> 
     ]
 
 
+def _unlike_its_optics(image: Image) -> str:
+    """The start of a sentence on why the PSF of the image's optics is not its blur, or ""."""
+    if image.transmitted and all(image.transmitted):
+        return "Transmitted light does not have the PSF of fluorescence"
+    if _history.outresolves_its_lens(image):
+        return "The lens's PSF is wider than that of a reconstruction"
+    return ""
+
+
 def _automatic(image: Image, typed: Mapping[str, Any], fit: bool, spell: Spell) -> Choice:
     if set(typed) & set(FIELDS) or (is_mri(image) and not typed):
         sampling, letters, notes = kspace_of(image, typed, spell)
@@ -205,6 +217,10 @@ def _automatic(image: Image, typed: Mapping[str, Any], fit: bool, spell: Spell) 
     kept, spacing = transmitted(image, optics), voxel_size(image, space)
     lit = {channel: entry for channel, entry in enumerate(optics) if channel not in kept}
     options = geometry(image, space) | {"psf_axes": space}
+    if (unlike := _unlike_its_optics(image)) and fit and not typed:
+        note = f"{unlike}, so the blur is estimated from the image alone."
+        choice = Choice(psf_fit.AUTO, options, {"kind": "estimated"}, [note])
+        return _around(image, kept, choice, spell("wavelength"))
     missing = [f"the voxel size ({spell('spacing')})"] * (spacing is None)
     if spacing is None or _missing(lit, "Z" in space, spell):
         if typed or not fit:
@@ -227,6 +243,8 @@ def _automatic(image: Image, typed: Mapping[str, Any], fit: bool, spell: Spell) 
     notes = [f"PSF of channel {channel}: {optics_text(entry)}." for channel, entry in lit.items()]
     if len(entries) == 1 and not kept:
         notes = [f"PSF: {optics_text(optics[0])}."]
+    if unlike:
+        notes.append(f"{unlike}, but it is used as asked.")
     if fit and not psf_fit.kind_of(entries[0]):
         notes.append(
             "A vertical section says too little to fit the lens: the PSF is the textbook's."
@@ -258,6 +276,8 @@ def _gaussian(image: Image, sigma: Mapping[str, float], spell: Spell) -> Choice:
 
 def psfs_in(file: Image, image: Image | None = None) -> list[Image]:
     """A PSF's file or layer as an image for each channel, with spatial axes only. Still lazy."""
+    if file.data.dtype.kind == "c":
+        raise InputError(f"The PSF {file.name} is complex, as an OTF is. {OTF_REMEDY}")
     if len(file.axes) == 3 and "S" not in file.axes and file.axes_guessed:
         # A short first axis is depth, unless the image has none and as many channels.
         flat = image and "Z" not in image.axes and image.sizes.get("C") == file.shape[0]
@@ -313,6 +333,8 @@ def _from_image(image: Image, kernel: Image, clean: bool, spell: Spell) -> Choic
     kernel, options = placed_on(image, kernel, spell)
     name, data = kernel.name or "The PSF", np.array(kernel.data)  # later edits leave it alone
     notes, cleaning = [], ""
+    if _OTF_NAME.search(name):
+        warn(f"{name} is named like an OTF, and is taken for a PSF. {OTF_REMEDY}")
     if "Z" in kernel.axes and image.sizes.get("Z") == 1:
         warn(f"{name} is 3-D, and the image has a single plane. Open the planes as one stack.")
     if any(kernel.spacing_um) != any(sizes_of(image, kernel.axes)):

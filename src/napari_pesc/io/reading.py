@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError, PescWarning
-from . import _kinds, _lazy, _planes
+from ..psf._plausible import OTF_REMEDY
+from . import _history, _kinds, _lazy, _planes
 from .image import Image, files_of
 
 _LOADED_BYTES = 256 * 2**20
@@ -28,6 +29,7 @@ def _read_one(path: Path, kind: str) -> list[Image]:
     if path.is_file() and path.stat().st_size == 0:
         raise _lazy.damaged(path, "it is empty")
     images = _kinds.module_for(kind).read(path)
+    images = [_history.with_named_history(image, _kinds.stem_of(path)) for image in images]
     return [replace(image, files=image.files or (path.resolve(),)) for image in images]
 
 
@@ -74,6 +76,8 @@ def read_series(path: Paths) -> list[Image]:
             images = _read_one(first, kind)
         elif planes := _kinds.planes_in(first):
             images = _read_together(planes)
+        elif first.suffix.lower() == ".otf":
+            raise InputError(f"{first.name} is an OTF, not an image. {OTF_REMEDY}")
         else:
             raise InputError(
                 f"{first} is not an image that can be read. Give a TIFF, PNG, .npy, OME-Zarr, "

@@ -11,6 +11,11 @@ import numpy as np
 from .._errors import InputError, warn
 from ._recognise import sits_on_offset
 
+OTF_REMEDY = (
+    "An OTF is the Fourier transform of a PSF: give the PSF itself, or the image of beads that "
+    "the OTF was made from."
+)
+
 # Set on five PSFs and seven stacks, measured and simulated, each pair in both orders.
 _SPOT_LEVEL, _SPOT_SPAN = 0.4, 0.4  # a PSF is this bright over at most this share of its length
 _ASYMMETRY = 0.02  # of a computed PSF, after rounding to whole numbers
@@ -30,7 +35,7 @@ def check_plausible(
     if _wraps_around(psf):
         warn(
             f"The {name} has its light in the corners, as an FFT wants it, but its centre must be "
-            "at index n // 2. Apply np.fft.fftshift to it."
+            "at index n // 2. Apply np.fft.fftshift to it. If it is an OTF, give the PSF instead."
         )
     elif not check_order(psf, image, name, same_voxels) and psf.size >= frame_size:
         warn(

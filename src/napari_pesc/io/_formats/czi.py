@@ -6,19 +6,16 @@ import struct
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from pylibCZIrw import czi
 
-from .. import _channels, _extent, _lazy, _units
-from .._optics import stated_optics
-from ..image import Image, calibrated
-
-if TYPE_CHECKING:
-    from ...psf import Optics
+from .. import _channels, _extent, _history, _lazy, _stage, _units
+from .._optics import Stated, stated_optics
+from ..image import Image, calibrated, noted
 
 # Zeiss's view, illumination, phase and rotation, then the usual three.
 _LETTERS = {"V": "A", "I": "Q", "H": "P", "R": "R", "T": "T", "C": "C", "Z": "Z"}
@@ -28,10 +25,7 @@ _COLOUR_TYPES = {"Bgr24": "u1", "Bgr48": "u2", "Bgr96Float": "f4"}
 _SEGMENT, _HEADER, _ENTRY = 32, 256, 128
 _DIRECTORY_POSITION = 104
 _HOLES = "The file has no pixels for {} of its planes, which were read as NaN."
-_DECONVOLVED = (
-    "The file's history shows that it was already deconvolved. A second deconvolution turns its "
-    "grain into structure: use the raw file."
-)
+_AIRYSCAN_ELEMENT = 0.2  # Airy units. The file's pinhole is the open one in front of all 32
 
 
 def _load(
@@ -55,7 +49,40 @@ def _load(
         return _lazy.from_planes(whole_window, len(outer), plane)
 
 
-def _optics(root: Element, channel: Element) -> Optics:
+def _airyscan_kind(channel: Element) -> str:
+    """In lower case, such as "airyscanrawsr" or "airyscanfast3d"; "" for any other detector."""
+    kind = channel.findtext("ChannelType", "").lower()
+    return kind if "airyscan" in kind else ""
+
+
+def _history_of(root: Element, phases: int) -> tuple[str, ...]:
+    """`phases` is the length of the axis H: Airyscan's elements, or the phases of a pattern."""
+    channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    steps = {step.tag.lower() for step in root.iterfind(".//Information/Processing/*")}
+    kinds = "".join(map(_airyscan_kind, channels))
+    modes = {channel.findtext("AcquisitionMode") for channel in channels}
+    if kinds or "airyscan" in steps:
+        raw = phases > 1 or ("raw" in kinds and "airyscan" not in steps)
+        return (_history.RAW_AIRYSCAN if raw else _history.PROCESSED_AIRYSCAN,)
+    if phases > 1:
+        return (_history.RAW_SIM,)
+    if "StructuredIllumination" in modes or steps & {"sim", "structuredillumination"}:
+        return (_history.PROCESSED_SIM,)
+    trail = root.findtext(".//AuditTrail", "")  # XML of its own, as text
+    return (_history.DECONVOLVED,) * ("<DeconvolutionApplication" in trail)
+
+
+def _stage_position(root: Element, scene: int | None) -> _stage.StagePosition | None:
+    """The middle of a scene, as ZEN Blue or ZEN Black states it."""
+    for node in root.iterfind(f".//Dimensions/S/Scenes/Scene[@Index='{scene or 0}']"):
+        x, _, y = node.findtext("CenterPosition", "").partition(",")
+        listed = node.findall("Positions/Position")
+        stated = listed[0].attrib if len(listed) == 1 else {}
+        return _stage.position(x or stated.get("X"), y or stated.get("Y"), stated.get("Z"))
+    return None
+
+
+def _optics(root: Element, channel: Element) -> Stated:
     settings = ".//Information/Image/ObjectiveSettings"
     reference = root.find(f"{settings}/ObjectiveRef")
     objectives = root.findall(".//Information/Instrument/Objectives/Objective")
@@ -65,6 +92,7 @@ def _optics(root: Element, channel: Element) -> Optics:
     index = lens.findtext("ImmersionRefractiveIndex") or root.findtext(
         f"{settings}/RefractiveIndex"
     )
+    pinhole = _AIRYSCAN_ELEMENT if _airyscan_kind(channel) else channel.findtext("PinholeSizeAiry")
     return stated_optics(
         na=lens.findtext("LensNA"),
         emission_nm=channel.findtext("EmissionWavelength"),
@@ -72,7 +100,7 @@ def _optics(root: Element, channel: Element) -> Optics:
         immersion_index=index,
         immersion=lens.findtext("Immersion"),
         mode=channel.findtext("AcquisitionMode"),
-        pinhole_airy=channel.findtext("PinholeSizeAiry"),
+        pinhole_airy=pinhole,
     )
 
 
@@ -95,7 +123,7 @@ def _time_stamps(path: Path) -> np.ndarray:
 
 def _steps(path: Path, root: Element, time_points: int) -> dict[str, _units.Step]:
     distances = root.findall(".//Scaling/Items/Distance")
-    steps = {d.attrib["Id"]: _units.step(d.findtext("Value"), "m") for d in distances}
+    steps = {d.attrib["Id"]: _units.unsigned_step(d.findtext("Value"), "m") for d in distances}
     times = ".//Information/Image/Dimensions/T/Positions"
     interval: Any = root.findtext(f"{times}/Interval/Increment")
     offsets: Any = root.findtext(f"{times}/List/Offsets", "").split()
@@ -162,7 +190,6 @@ def read(path: Path) -> list[Image]:
         raise _lazy.damaged(path, f"its pixel types ({', '.join(kinds)}) do not form one array")
     dtype = np.result_type(*((_TYPES | _COLOUR_TYPES)[kind] for kind in kinds))
     steps, images = _steps(path, root, len(range(*bounds.get("T", (0, 1))))), []
-    history = root.findtext(".//AuditTrail", "")  # XML of its own, as text
     for scene, box in scenes.items():
         spans, saved, notes = _extent_of(path, places[scene])
         outer = "".join(name for name, span in spans.items() if len(span) > 1)
@@ -177,6 +204,7 @@ def read(path: Path) -> list[Image]:
         axes = "".join(_LETTERS[name] for name in outer) + "YX" + "S" * colour
         name = "" if scene is None else f"Scene {scene}"
         fields = _channel_fields(root, spans["C"])
-        notes += (_DECONVOLVED,) * ("<DeconvolutionApplication" in history)
-        images.append(calibrated(data, axes, steps, name=name, assumed=notes, **fields))
+        fields["stage_positions"] = _stage.for_each([_stage_position(root, scene)], len(spans["R"]))
+        image = calibrated(data, axes, steps, name=name, **fields)
+        images.append(noted(image, *notes, *_history_of(root, len(spans["H"]))))
     return images

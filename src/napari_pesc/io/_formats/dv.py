@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,12 @@ import mrc
 import numpy as np
 from mrc import lenses
 
-from .. import _channels, _lazy, _units
+from .. import _channels, _history, _lazy, _stage, _units
 from .._optics import stated_optics
-from ..image import Image, calibrated, reordered
+from ..image import Image, calibrated, noted, reordered
+
+_TITLES = slice(224, 1024)  # of the header: ten lines, to which each step of processing adds one
+_SIM_PHASES = (3, 5)
 
 
 def _load(path: Path, region: _lazy.Region) -> np.ndarray:
@@ -21,8 +25,8 @@ def _load(path: Path, region: _lazy.Region) -> np.ndarray:
         return np.array(file.data[region])
 
 
-def _first_planes(file: Any, letter: str) -> list[Any]:
-    """The extended header of the first plane of each channel or time point, if there is one."""
+def _planes_along(file: Any, letter: str) -> list[Any]:
+    """The extended header of each plane along one axis, if the file has one."""
     outer = file.shape[:3]
     numbers = np.arange(np.prod(outer)).reshape(outer)
     firsts = numbers[tuple(slice(None) if a == letter else 0 for a in file.axes[:3])]
@@ -32,12 +36,21 @@ def _first_planes(file: Any, letter: str) -> list[Any]:
     return []
 
 
+def _history_of(path: Path, planes: list[Any]) -> tuple[str, ...]:
+    """An OMX stores the phases of its pattern along Z, so that each height comes several times."""
+    with path.open("rb") as file:
+        if b"DECON" in file.read(_TITLES.stop)[_TITLES]:
+            return (_history.DECONVOLVED,)
+    runs = [len(list(run)) for _, run in groupby(plane.stageZCoord for plane in planes)]
+    return (_history.RAW_SIM,) * (len(runs) > 1 and len(set(runs)) == 1 and runs[0] in _SIM_PHASES)
+
+
 def read(path: Path) -> list[Image]:
     with mrc.DVFile(path) as file:
-        header, axes = file.hdr, file.axes
+        header, axes, planes = file.hdr, file.axes, _planes_along(file, "Z")
         data = _lazy.deferred(path, _load, file.shape, file.dtype)
-        times = [plane.timeStampSeconds for plane in _first_planes(file, "T")]
-        excitations = dict(enumerate(plane.exWavelen for plane in _first_planes(file, "C")))
+        times = [plane.timeStampSeconds for plane in _planes_along(file, "T")]
+        excitations = dict(enumerate(plane.exWavelen for plane in _planes_along(file, "C")))
     lens: Any = lenses.D.get(header.lens_num, {})
     optics = [
         stated_optics(
@@ -52,5 +65,8 @@ def read(path: Path) -> list[Image]:
     sizes = zip("XYZ", (header.dx, header.dy, header.dz), strict=True)
     steps = {letter: _units.step(f"{abs(size):.7g}", "um") for letter, size in sizes}
     steps["T"] = _units.step(np.diff(times).mean() if len(times) > 1 else None, "s")
-    image = calibrated(data, axes, steps, **_channels.fields(header.nc, optics=optics))
+    places = (_stage.position(p.stageXCoord, p.stageYCoord, p.stageZCoord) for p in planes[:1])
+    fields = _channels.fields(header.nc, optics=optics)
+    image = calibrated(data, axes, steps, stage_positions=_stage.for_each(places), **fields)
+    image = noted(image, *_history_of(path, planes))
     return [reordered(image, "".join(a for a in axes if a in "YX" or image.sizes[a] > 1))]

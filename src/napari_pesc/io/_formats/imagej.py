@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from .. import _axes, _channels, _units
-from ..image import Image, calibrated, reordered, samples_as_channels, steps_of
+from ..image import Image, calibrated, noted, reordered, samples_as_channels, steps_of
 
 _SCIFIO_AXES = {"X": "X", "Y": "Y", "Z": "Z", "Channel": "C", "Time": "T"}
 _RESOLUTION_UNITS = {3: "cm", 4: "mm", 5: "um"}  # inches are a print size, not a calibration
@@ -50,11 +50,11 @@ def layout(metadata: dict[str, Any], pages: int, samples: int) -> dict[str, int]
 def _steps(metadata: dict[str, Any], page: Any) -> dict[str, _units.Step]:
     if "SCIFIO" in metadata:  # its resolution tags are in centimetres, whatever `unit` says
         stated = zip(*(_scifio(metadata, key) for key in ("axes", "scales", "units")), strict=False)
-        return {_SCIFIO_AXES.get(name, "?"): _units.step(size, unit) for name, size, unit in stated}
+        return {_SCIFIO_AXES.get(name, "?"): _units.unsigned_step(*step) for name, *step in stated}
     unit = metadata.get("unit")
     return pixel_steps(page, unit) | {
         "Y": pixel_steps(page, metadata.get("yunit", unit)).get("Y", _units.UNKNOWN),
-        "Z": _units.step(metadata.get("spacing"), metadata.get("zunit", unit)),
+        "Z": _units.unsigned_step(metadata.get("spacing"), metadata.get("zunit", unit)),
         "T": _units.step(metadata.get("finterval"), metadata.get("tunit", "s")),
     }
 
@@ -83,7 +83,7 @@ def describe(metadata: dict[str, Any], page: Any, data: Any, axes: str) -> Image
     tables = np.reshape(metadata.get("LUTs", []), (-1, 3, 256))
     count = dict(zip(axes, data.shape, strict=True)).get("C", 1)
     channels = _channels.fields(count, colors=[_channels.color(t[:, -1].tolist()) for t in tables])
-    return calibrated(data, axes, steps, assumed=tuple(assumed), **channels)
+    return noted(calibrated(data, axes, steps, **channels), *assumed)
 
 
 def showable(image: Image) -> Image:

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .. import _channels, _lazy, _units
+from .. import _channels, _lazy, _stage, _units
 from .._optics import stated_optics
 from ..image import Image, calibrated, reordered
 
@@ -90,5 +90,7 @@ def read(path: Path) -> list[Image]:
         colors=[_channels.color(255 * n for n in _numbers(c.get("Color", ""))) for c in channels],
         optics=optics,
     )
-    image = calibrated(data, "TCZYX", steps, **fields)
+    x, y, z = (whole.get(f"ExtMin{number}") for number in range(3))
+    corner = _stage.for_each([_stage.position(x, y, z, whole.get("Unit") or "um")])
+    image = calibrated(data, "TCZYX", steps, stage_positions=corner, **fields)
     return [reordered(image, "".join(a for a in "TCZYX" if a in "YX" or image.sizes[a] > 1))]

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _channels, _units
-from .._optics import BAND_NOTE, stated_optics
-from ..image import Image, calibrated
+from .. import _channels, _stage, _units
+from .._optics import BAND_NOTE, INFRARED_NM, immersion_on, stated_optics
+from ..image import Image, calibrated, noted
 
 _NA = re.compile(r"x\s*/\s*(\d[.,]\d+)")  # as in "Plan-Apochromat 63x/1.40 Oil DIC M27"
 _BAND = re.compile(r"(\d{3})\s*-\s*(\d{3})")  # as in the filter "BP 505-530"
-_IMMERSIONS = {"Oil": "oil", "W": "water", "Water": "water", "Glyc": "glycerol", "Sil": "silicone"}
-_LONGEST_VISIBLE_LASER = 690  # nanometres; beyond it the excitation is by two photons
 
 
 def _used(parts: Any) -> list[dict[str, Any]]:
@@ -44,24 +42,34 @@ def _light(header: dict[str, Any], count: int) -> list[tuple[tuple[float, ...], 
     return [(tuple(band) if band.all() else own, lasers) for band, (own, lasers) in pairs]
 
 
+def _stage_positions(header: dict[str, Any]) -> list[_stage.StagePosition | None]:
+    """A tile's place is counted from that of its position."""
+    places, tiles = (
+        np.reshape(header.get(name, []), (-1, 3)) for name in ("Positions", "TilePositions")
+    )
+    if len(tiles):
+        places = (places[:, None] + tiles).reshape(-1, 3) if len(places) else tiles
+    return [_stage.position(x, y, z, "m") for x, y, z in places]
+
+
 def describe(header: dict[str, Any], data: Any, axes: str) -> Image:
     count = dict(zip(axes, data.shape, strict=True)).get("C", 1)
     objective = str(header.get("ScanInformation", {}).get("Objective", ""))
     aperture = _NA.search(objective)
     na = float(aperture[1].replace(",", ".")) if aperture else None
-    named = [_IMMERSIONS[word] for word in objective.split() if word in _IMMERSIONS]
+    named = immersion_on(objective)
     dry = not named and na and na < 1 and "Imm" not in objective
     optics = []
     for band, lasers in _light(header, count):
         emission = sum(band) / 2
-        infrared = bool(lasers) and min(lasers) > _LONGEST_VISIBLE_LASER
+        infrared = bool(lasers) and min(lasers) > INFRARED_NM
         lines = [line for line in lasers if infrared or line < emission]
         optics.append(
             stated_optics(
                 na=na,
                 emission_nm=emission,
                 excitation_nm=max(lines, default=None),
-                immersion="air" if dry else named[0] if len(named) == 1 else "",
+                immersion="air" if dry else named,
                 mode="multiphoton" if infrared else "confocal",
             )
         )
@@ -70,9 +78,12 @@ def describe(header: dict[str, Any], data: Any, axes: str) -> Image:
     fields = _channels.fields(
         count, names=shown.get("ColorNames", []), colors=colors, optics=optics
     )
-    steps = {letter: _units.step(header.get(f"VoxelSize{letter}"), "m") for letter in "ZYX"}
+    steps = {a: _units.unsigned_step(header.get(f"VoxelSize{a}"), "m") for a in "ZYX"}
     stamps = np.asarray(header.get("TimeStamps", []), float)
     measured = np.diff(stamps).mean() if len(stamps) > 1 else None
     steps["T"] = _units.step(measured or header.get("TimeIntervall"), "s")
-    notes = (BAND_NOTE,) * any(channel.wavelength for channel in optics)
-    return calibrated(data, axes, steps, assumed=notes, **fields)
+    notes = (BAND_NOTE,) * any(channel.wavelength for channel in fields["optics"])
+    places = _stage.for_each(
+        _stage_positions(header), dict(zip(axes, data.shape, strict=True)).get("R", 1)
+    )
+    return noted(calibrated(data, axes, steps, stage_positions=places, **fields), *notes)

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import nd2
 import numpy as np
 
-from .. import _axes, _channels, _lazy, _units
-from .._optics import stated_optics
-from ..image import Image, calibrated
-
-if TYPE_CHECKING:
-    from ...psf import Optics
+from .. import _axes, _channels, _history, _lazy, _stage, _units
+from .._optics import Stated, immersion_on, stated_optics
+from ..image import Image, calibrated, noted
 
 _IN_A_FRAME = "CYXS"
 _TRANSMITTED = {"brightfield", "phaseContrast", "diContrast", "transmitDetector"}
@@ -58,20 +57,42 @@ def _channel_fields(file: Any) -> dict[str, Any]:
     )
 
 
-def _optics(channel: Any, notes: str) -> Optics:
+def _relay(microscope: Any) -> float | None:
+    """The magnification between the objective's image and the pinholes."""
+    if "laserScanConfocal" in microscope.modalityFlags:
+        return 1.0  # its zoom is the scanner's, which leaves the pinhole alone
+    return _units.positive(microscope.zoomMagnification)  # the stand's changer, before a disk
+
+
+def _optics(channel: Any, notes: str) -> Stated:
     microscope = channel.microscope
     flags = " ".join(microscope.modalityFlags)
-    laser = "laserScanConfocal" in flags  # a spinning disk's pinholes lie behind further lenses
     widefield = "camera" in flags and not any(word in flags for word in ("TIRF", "SIM"))
+    # SoRa adds a changer of 2.8 or 4 times, which the file does not state.
+    power = None if "sora" in flags else microscope.objectiveMagnification
     return stated_optics(
         na=microscope.objectiveNumericalAperture,
         emission_nm=channel.channel.emissionLambdaNm,
         excitation_nm=_excitation(channel, notes),
         immersion_index=microscope.immersionRefractiveIndex,
+        immersion=immersion_on(microscope.objectiveName),
         mode=flags + " widefield" * widefield,
-        pinhole_um=microscope.pinholeDiameterUm if laser else None,
-        magnification=microscope.objectiveMagnification,
+        pinhole_um=microscope.pinholeDiameterUm,
+        magnification=power,
+        relay=_relay(microscope),
     )
+
+
+def _stage_positions(file: Any) -> tuple[_stage.StagePosition, ...]:
+    """From the first frame at each position."""
+    loops = {letter: size for letter, size in file.sizes.items() if letter not in _IN_A_FRAME}
+    numbers = np.arange(math.prod(loops.values())).reshape(tuple(loops.values()))
+    firsts = np.ravel(numbers[tuple(slice(None) if a == "P" else 0 for a in loops)])
+    with suppress(AttributeError, IndexError, KeyError, ValueError):  # old or unfinished files
+        frames = (file.frame_metadata(int(number)).channels[0] for number in firsts)
+        places = (frame.position.stagePositionUm for frame in frames)
+        return _stage.for_each((_stage.position(at.x, at.y, at.z) for at in places), len(firsts))
+    return ()
 
 
 def _interval(file: Any) -> float | None:
@@ -96,5 +117,8 @@ def read(path: Path) -> list[Image]:
         steps = {"T": _units.step(_interval(file), "ms")}
         for volume in [channel.volume for channel in channels[:1]]:
             stated = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
-            steps |= {letter: _units.step(size, "um") for letter, size, known in stated if known}
-        return [calibrated(data, axes, steps, assumed=assumed, **_channel_fields(file))]
+            steps |= {a: _units.unsigned_step(size, "um") for a, size, known in stated if known}
+        if any("SIM" in channel.microscope.modalityFlags for channel in channels):
+            assumed += (_history.RAW_OR_PROCESSED_SIM,)
+        fields = _channel_fields(file) | {"stage_positions": _stage_positions(file)}
+        return [noted(calibrated(data, axes, steps, **fields), *assumed)]

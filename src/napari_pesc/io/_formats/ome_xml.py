@@ -5,15 +5,16 @@ from __future__ import annotations
 import json
 import math
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .. import _channels, _record, _units
-from .._optics import stated_optics
-from ..image import Image, calibrated, steps_of
+from .. import _channels, _history, _record, _stage, _units
+from .._optics import relay_of, stated_optics
+from ..image import Image, calibrated, noted, steps_of
 
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
@@ -54,6 +55,36 @@ def _objective(root: Element, node: Element) -> dict[str, str]:
     if "ID" in settings or len(objectives) > 1:
         objectives = [o for o in objectives if o.get("ID") == settings.get("ID")]
     return _attributes(next(iter(objectives), None)) | settings
+
+
+def _scan_head(root: Element, node: Element) -> str:
+    """The makers and models of the image's microscope and detectors."""
+    own = _attributes(node.find("InstrumentRef")).get("ID")
+    instruments = [one for one in root.findall("Instrument") if own in (None, one.get("ID"))]
+    parts = (part for one in instruments for part in one if part.tag in ("Microscope", "Detector"))
+    return " ".join(part.get(name, "") for part in parts for name in ("Manufacturer", "Model"))
+
+
+def _stage_position(node: Element) -> _stage.StagePosition | None:
+    """That of an image's first plane, or else of its label."""
+    planes = node.findall("Pixels/Plane")
+    first = [p for p in planes if all(p.get(f"The{a}", "0") == "0" for a in "ZCT")] or planes
+    for element, prefix in [*((p, "Position") for p in first[:1]), (node.find("StageLabel"), "")]:
+        stated = _attributes(element)
+        units = {a: stated.get(f"{prefix}{a}Unit") for a in "XYZ" if prefix + a in stated}
+        if units:  # each axis has its own, and "reference frame" is no length
+            factors = {a: _units.micrometres_in(unit) for a, unit in units.items()}
+            length = next(iter(factors.values())) is not None
+            place = (
+                float(stated[prefix + a]) * (factors[a] or 1)
+                if a in units and length == (factors[a] is not None)
+                else None
+                for a in "XYZ"
+            )
+            with suppress(ValueError):
+                x, y, z = place
+                return _stage.position(x, y, z, "um" if length else None)
+    return None
 
 
 def planes_claimed(root: Element) -> int:
@@ -109,7 +140,7 @@ def describe(root: Element, node: Element, data: Any, axes: str) -> Image:
     """`data` with the metadata of one of the document's images."""
     pixels = node.findall("Pixels")[0]
     steps = {
-        letter: _units.step(
+        letter: _units.unsigned_step(
             pixels.get(name), pixels.get(f"{name}Unit", "s" if letter == "T" else "um")
         )
         for letter, name in _STEPS.items()
@@ -128,6 +159,7 @@ def describe(root: Element, node: Element, data: Any, axes: str) -> Image:
             mode=channel.get("AcquisitionMode"),
             pinhole_um=_length(channel, "PinholeSize", "um"),
             magnification=objective.get("NominalMagnification"),
+            relay=relay_of(_scan_head(root, node)),
         )
         for channel in channels
     ]
@@ -139,7 +171,13 @@ def describe(root: Element, node: Element, data: Any, axes: str) -> Image:
         optics=optics,
         transmitted=[_channels.says_transmitted(*map(channel.get, light)) for channel in channels],
     )
+    # Micro-Manager's positions are one series, and an image each in the document.
+    count = dict(zip(axes, data.shape, strict=True)).get("R", 1)
+    nodes = root.findall("Image")[:count] if count > 1 else [node]
+    fields["stage_positions"] = _stage.for_each(map(_stage_position, nodes), count)
     image = calibrated(data, axes, steps, name=node.get("Name", ""), **fields)
+    if any(channel.get("AcquisitionMode") == "StructuredIllumination" for channel in channels):
+        image = noted(image, _history.RAW_OR_PROCESSED_SIM)
     return _record.with_record(image, _note(root, node, _record.KEY))
 
 
@@ -177,6 +215,12 @@ def _annotate(root: Element, node: Element, index: int, image: Image) -> None:
             EmissionWavelength=_nanometres(optics.wavelength),
             ExcitationWavelength=_nanometres(optics.excitation),
         )
+    for *place, unit in image.stage_positions[:1]:
+        plane = ElementTree.SubElement(pixels, "Plane", TheZ="0", TheT="0", TheC="0")
+        for letter, at in zip("XYZ", place, strict=True):
+            if at is not None:
+                name = f"Position{letter}"
+                _set(plane, **{name: at, f"{name}Unit": "µm" if unit else "reference frame"})
     lenses = {(optics.na, optics.immersion_index) for optics in image.optics}
     if len(lenses) == 1 and lenses != {(None, None)}:
         na, medium = lenses.pop()

@@ -12,7 +12,7 @@ import zarr
 
 from ..._errors import InputError
 from .. import _axes, _channels, _lazy, _record, _units
-from ..image import Image, reordered, samples_as_channels, steps_of
+from ..image import Image, noted, reordered, samples_as_channels, steps_of
 
 _UNITS = {"um": "micrometer", "mm": "millimeter", "s": "second"}
 _TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -90,11 +90,10 @@ def _image(path: Path, attributes: dict[str, Any], name: str) -> Image:
         tuple(spacing),
         tuple(units),
         origin=tuple(origin),
-        assumed=assumed,
         name=name or str(multiscale.get("name") or ""),
         **channels,
     )
-    return _record.with_record(image, attributes.get(_record.KEY))
+    return _record.with_record(noted(image, *assumed), attributes.get(_record.KEY))
 
 
 def _images(path: Path, name: str = "") -> Iterator[Image]:

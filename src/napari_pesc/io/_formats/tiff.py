@@ -1,4 +1,4 @@
-"""Reading TIFF files: OME, ImageJ, Micro-Manager, LSM and plain."""
+"""Reading TIFF files: OME, ImageJ, Micro-Manager, LSM, MetaMorph, ScanImage and plain."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _axes, _extent, _lazy
 from ..image import Image, calibrated, noted
-from . import imagej, lsm, ome_tiff, ome_xml, tiff_checks
+from . import imagej, lsm, metamorph, ome_tiff, ome_xml, scanimage, tiff_checks
 from .tiff_checks import opened
 
 _LINK = re.compile(r"<((?:\w+:)?UUID)\b[^>]*>[^<]*</\1>")  # from a plane to its file
@@ -34,13 +34,11 @@ def _load_series(xml: str | None, index: int, path: Path, region: _lazy.Region) 
             return np.asarray(zarr.open_array(store, mode="r")[region])
 
 
-def _load_pages(outer: tuple[int, ...], path: Path, region: _lazy.Region) -> np.ndarray:
+def _load_pages(numbers: np.ndarray, path: Path, region: _lazy.Region) -> np.ndarray:
     with opened(path) as tiff:
-
-        def page(*index: int) -> np.ndarray:
-            return tiff.pages[int(np.ravel_multi_index(index, outer)) if outer else 0].asarray()
-
-        return _lazy.from_planes(region, len(outer), page)
+        return _lazy.from_planes(
+            region, numbers.ndim, lambda *index: tiff.pages[int(numbers[index])].asarray()
+        )
 
 
 def _pixels(
@@ -60,6 +58,8 @@ def _describe(tiff: Any, page: Any, data: Any, axes: str) -> Image:
         return lsm.describe(tiff.lsm_metadata, data, axes)
     if tiff.is_imagej:
         return imagej.describe(tiff.imagej_metadata, page, data, axes)
+    if tiff.is_stk:
+        return metamorph.describe_stk(tiff, data, axes)
     return calibrated(data, axes, imagej.pixel_steps(page))
 
 
@@ -85,12 +85,38 @@ def _page_layout(path: Path, tiff: Any) -> tuple[dict[str, int], tuple[str, ...]
     return {"?": count}, ("The file's description lists more planes than the file holds.",)
 
 
-def _by_pages(path: Path, tiff: Any, sizes: dict[str, int], notes: tuple[str, ...]) -> Image:
-    page, long = tiff.pages.first, {letter: size for letter, size in sizes.items() if size > 1}
-    outer = tuple(long.values())
-    load, letters = partial(_load_pages, outer), "".join(long) + page.axes
-    data, axes, doubts = _pixels(path, load, outer + page.shape, letters, page.dtype)
-    return noted(_describe(tiff, page, data, axes), *doubts, *notes)
+def _in_turn(sizes: dict[str, int]) -> tuple[np.ndarray, str]:
+    return np.arange(math.prod(sizes.values())).reshape(tuple(sizes.values())), "".join(sizes)
+
+
+def _by_pages(
+    path: Path, tiff: Any, numbers: np.ndarray, letters: str, describe: Callable[[Any, str], Image]
+) -> Image:
+    """The image whose planes along the axes `letters` are the pages with these numbers."""
+    page = tiff.pages.first
+    letters = "".join(a for a, size in zip(letters, numbers.shape, strict=True) if size > 1)
+    load, shape = partial(_load_pages, numbers.squeeze()), numbers.squeeze().shape + page.shape
+    data, axes, doubts = _pixels(path, load, shape, letters + page.axes, page.dtype)
+    return noted(describe(data, axes), *doubts)
+
+
+def _paged(path: Path, tiff: Any) -> Image | None:
+    """The file's image, if tifffile's series do not show how its pages are arranged."""
+    notes: tuple[str, ...] = ()
+    describe: Callable[[Any, str], Image]
+    if not (tiff.is_ome or tiff.is_imagej) and (settings := scanimage.settings_of(tiff)):
+        numbers, letters, notes = scanimage.layout(settings, tiff)
+        describe = partial(scanimage.describe, settings)
+    elif tiff.is_metaseries:
+        planes = metamorph.planes_of(tiff)
+        numbers, letters = _in_turn(metamorph.layout(planes))
+        describe = partial(metamorph.describe_series, planes)
+    elif layout := _page_layout(path, tiff):
+        (numbers, letters), notes = _in_turn(layout[0]), layout[1]
+        describe = partial(_describe, tiff, tiff.pages.first)
+    else:
+        return None
+    return noted(_by_pages(path, tiff, numbers, letters, describe), *notes)
 
 
 def _saved_part(path: Path, series: Any, axes: str) -> tuple[_lazy.Region, tuple[str, ...]]:
@@ -151,8 +177,8 @@ def _read(path: Path, xml: str | None = None) -> list[Image] | Path:
                 if xml is None and tiff_checks.is_renamed(path, ome):
                     return _read(path, _LINK.sub("", tiff.ome_metadata))
                 notes = tiff_checks.drop_absent_series(path, ome)
-        if layout := _page_layout(path, tiff):
-            return [_by_pages(path, tiff, *layout)]
+        if image := _paged(path, tiff):
+            return [image]
         if tiff.is_imagej and ome is None and tiff.series[0].kind == "generic":
             tiff_checks.check_extract(path, tiff)
         return [noted(image, *notes) for image in _by_series(path, tiff, ome, xml)]
