@@ -42,13 +42,12 @@ def test_camera_noise(shape, count, gain, read_noise):
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.05])
-def test_rician_noise_and_its_bias(sigma):
+def test_rician_noise_is_never_guessed_but_loses_its_bias_if_given(sigma):
     truth = data.shepp_logan_phantom()[::2, ::2]
     real, imaginary = sigma * white((2, *truth.shape))
     image = np.hypot(blur(truth) + real, imaginary)
-    result = pesc.deconvolve(image, PSF)
-    assert isinstance(result.noise, pesc.RicianNoise)
-    assert result.noise.sigma == pytest.approx(sigma, rel=0.06)
+    assert not isinstance(found(image).noise, pesc.RicianNoise)
+    result = pesc.deconvolve(image, PSF, noise=pesc.RicianNoise(sigma))
     assert image[:25, :25].mean() > 1.15 * sigma
     assert result.image[:25, :25].mean() < 0.25 * sigma
     tissue = np.s_[140:160, 70:90]
@@ -144,7 +143,9 @@ def test_interpolated_photon_noise_still_follows_the_signal():
     calibration = found(image, gaussian(3, 3), offset=100)
     dark, bright = calibration.noise.variance(np.array([110, 1000]))
     assert calibration.correlated
-    assert bright > max(10 * dark, 2 * 900)
+    assert bright > 10 * dark
+    # Linear interpolation leaves 2/3 of the variance along each axis.
+    assert bright == pytest.approx(2 * 900 * (2 / 3) ** 2, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(4))

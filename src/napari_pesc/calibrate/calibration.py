@@ -100,7 +100,7 @@ class Calibration:
     least_variance: float = 1.0  # that any pixel is credited with, in units of sigma^2
     mismatch: float = 0.0  # the evidence in the spectrum that the PSF is too wide
     sparseness: float = 1.0  # how few and bright the details are
-    correlated: bool = False  # the noise is not white, and `noise` is its level where it is high
+    correlated: bool = False  # neighbouring pixels share their noise: see `noise_spectrum`
     step: float = 0.0  # between grey levels, or 0 if they are not evenly spaced
     mask: float | None = None  # regions of this value were blanked afterwards, and stay as they are
     mask_edge: int = 0  # pixels around those regions that were interpolated towards that value

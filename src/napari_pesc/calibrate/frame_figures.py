@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_VOXELS = 2**17  # give a noise level to a few parts in a thousand
+from .noise.estimate import rough_sigma
+
+_MOST_VOXELS = 2**17  # give the contrast to a few parts in a thousand
 # Between neighbouring frames: beyond a series that loses a quarter of its light at each step.
 _NOISE_JUMP, _CONTRAST_JUMP = 1.4, 2.0
 
@@ -45,8 +47,6 @@ def figures_of(frame: np.ndarray) -> Figures:
         return Figures(0.0, 0.0, 0.0, 0.0)
     floor, scale = float(np.quantile(rows[finite], 0.05)), float(np.abs(rows[finite]).max()) or 1.0
     rows = np.where(finite, rows, np.nan) / scale
-    bends = np.diff(rows, 2)
-    bends = bends[np.isfinite(bends)]
-    noise = float(np.abs(bends).mean()) * math.sqrt(math.pi / 12) if bends.size else 0.0
+    noise = rough_sigma(np.abs(frame) if frame.dtype.kind == "c" else frame) / scale
     contrast = math.sqrt(max(float(rows[finite].var()) - noise**2, 0))
     return Figures(noise * scale, contrast * scale, floor, float(finite.mean()))

@@ -11,14 +11,17 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import warn
-from ..model.noise import CameraNoise, GaussianNoise
+from ..model.noise import CameraNoise, GaussianNoise, Noise
+from ..model.noise_spectrum import NoiseSpectrum
 from .calibration import Calibration, Settings
 from .missing_haze import lacks_haze
+from .noise.artefacts import unexplained
 from .noise.channel import Channel
-from .noise.choice import choose_noise
+from .noise.estimate import estimate_noise
 from .spectrum import Spectrum, fit_spectrum, mismatch, sparseness
 
 _LEAST_GIVEN_NOISE = 1e-5  # of the image's standard deviation: float32 holds no more
+_OVER_ROUNDING = 2.2  # times its variance: over twice, and past a band's scatter
 _DARKEST_PHOTONS = 0.15  # a pixel that saw no photon is not exact
 _FAR_FROM_ZERO = 300  # times the range of the image: float32 has 16 bits left for the detail
 _HOLE_SIGMAS = 3.0  # a pixel within this of zero may be zero
@@ -65,6 +68,19 @@ def _may_be_signed(images: np.ndarray, psf: np.ndarray, sigma: float) -> bool:
     return len(widths) >= 2
 
 
+def _noise_of(channel: Channel, offset: float | None) -> tuple[Noise, NoiseSpectrum | None, bool]:
+    """The noise, its spectrum, and whether neighbouring pixels share it."""
+    found = estimate_noise(
+        channel.images, channel.unmeasured, channel.grey_step, channel.centre, channel.unit
+    )
+    if found.noiseless:
+        artefacts = channel.unit**2 * unexplained(channel.periodogram)
+        if artefacts > _OVER_ROUNDING * found.variance:
+            return GaussianNoise(math.sqrt(artefacts)), None, True
+    noise = found.model(channel.cleaned.images, float(np.quantile(channel.means, 0.01)), offset)
+    return noise, found.spectrum, found.spectrum is not None
+
+
 def measure(
     samples: Sequence[np.ndarray],
     psf: np.ndarray,
@@ -80,9 +96,9 @@ def measure(
         noise, flat = noise or GaussianNoise(sigma), Spectrum(1.0, 1.0)
         return Calibration(noise, offset or 0.0, bool(settings.nonnegative), None, sigma, flat)
     channel.cleaned.warn()
-    correlated = False
+    colour, correlated = None, False
     if noise is None:
-        noise, correlated = choose_noise(channel, offset)
+        noise, colour, correlated = _noise_of(channel, offset)
 
     least = (_LEAST_GIVEN_NOISE * channel.unit) ** 2
     if isinstance(noise, CameraNoise):
@@ -103,7 +119,7 @@ def measure(
     zero = (offset - channel.centre) / channel.unit
     if nonnegative is None:
         dark = math.sqrt(max(least, float(noise.variance(np.array(offset))))) / channel.unit
-        nonnegative = not _goes_below(channel.images - zero, channel.cells.mean - zero, dark)
+        nonnegative = not _goes_below(channel.images - zero, channel.cell_means - zero, dark)
         if nonnegative and isinstance(noise, GaussianNoise) and settings.offset is None:
             nonnegative = not _may_be_signed(channel.images - zero, psf, dark)
 
@@ -116,9 +132,10 @@ def measure(
         )
     # The periodogram sees the noise under its window. A few bright spots put that far from the
     # frame's mean, and the difference would pass for a scene with finer detail.
-    seen = np.average(variances, weights=channel.cells.weight if len(variances) > 1 else None)
+    seen = np.average(variances, weights=channel.cell_weights if len(variances) > 1 else None)
     seen /= channel.unit**2
-    spectrum, _ = fit_spectrum(channel.periodogram, seen)
+    periodogram = channel.periodogram.whitened(colour) if colour else channel.periodogram
+    spectrum, _ = fit_spectrum(periodogram, seen)
     return Calibration(
         noise=noise,
         offset=float(offset),
@@ -129,9 +146,10 @@ def measure(
         brightness=(channel.centre - offset) / sigma,
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
-        mismatch=mismatch(channel.periodogram, spectrum, seen),
+        mismatch=mismatch(periodogram, spectrum, seen),
         sparseness=sparseness(channel.periodogram),
         correlated=correlated,
+        noise_spectrum=colour,
         step=channel.grey_step,
         mask=channel.cleaned.mask,
         mask_edge=channel.cleaned.mask_edge,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from scipy import special
 
 from ..model.convolution import transfer
 from ..model.grid import Grid, Shape, as_volume, fast_length
+from ..model.noise_spectrum import NoiseSpectrum
 
 KNEE = 1e-3  # of the Laplacian's symbol: the power law ends at a period of 200 pixels
 _MOST_FREQUENCIES = 60_000  # enough to fix four numbers to under a percent
@@ -113,23 +115,37 @@ class Periodogram:
             self.passed = _passed_power(psf, sides, self.shape)
         self.symbol = laplacian_symbol(self.shape)
 
+        self._energy = np.float32(np.prod([w @ w for w in sides]))
+        self.bins = self._binned()
+
+    def whitened(self, noise: NoiseSpectrum) -> Periodogram:
+        """As if samples and blur had gone through the filter that makes this noise white."""
+        other, power = copy.copy(self), noise.power(Grid(self.shape).frequencies()).astype("f4")
+        other.transform, other.passed = self.transform / np.sqrt(power), self.passed / power
+        other.bins = other._binned()
+        return other
+
+    def _binned(self) -> np.ndarray:
+        samples = len(self.transform)
         # A stride that shares no factor with the shape meets every row and column of frequencies.
         stride = self.passed.size // _MOST_FREQUENCIES + 1
         while math.gcd(stride, self.passed.size) > 1:
             stride += 1
         passed, symbol = self.passed.ravel()[1::stride], self.symbol.ravel()[1::stride]
-        values = self.transform.reshape(len(samples), -1)[:, 1::stride]
-        power = np.abs(values) ** 2 / np.float32(np.prod([w @ w for w in sides]))
+        values = self.transform.reshape(samples, -1)[:, 1::stride]
+        power = np.abs(values) ** 2 / self._energy
         frequency = (4 * np.log(symbol / KNEE + 1)).astype(np.intp)
-        bins = 64 * frequency + (-1.5 * np.log(passed.clip(1e-14, 1))).astype(np.intp)
+        bins = 64 * frequency + (
+            -1.5 * np.log((passed / max(passed.max(initial=0), 1)).clip(1e-14))
+        ).astype(np.intp)
         count = np.bincount(bins)
         used = count > 0
         power = power.mean(0)  # before the logarithm, which a blank sample would rule
         columns = power, passed, symbol, np.log(power + 1e-30)
         means = [np.bincount(bins, column)[used] / count[used] for column in columns]
-        means[3] = np.exp(means[3] - special.digamma(len(samples))) * len(samples)
+        means[3] = np.exp(means[3] - special.digamma(samples)) * samples
         share = self.window.size / math.prod(self.shape)  # of the frequencies that are independent
-        self.bins = np.stack([len(samples) * share * count[used], *means])
+        return np.stack([samples * share * count[used], *means])
 
     def transformed(self, samples: np.ndarray) -> np.ndarray:
         return _transform(samples * self.window, self.shape)

@@ -12,6 +12,8 @@ from scipy import ndimage
 from ...psf import gaussian
 from .. import defects
 from ..blanked import mask_value, masked
+from ..noise.estimate import rough_noise
+from ..noise.grey_levels import quantisation_step
 from ..saturation import saturation_level
 
 # The sizes that the networks were trained on.
@@ -75,8 +77,8 @@ def _cleaned(part: np.ndarray) -> np.ndarray:
     narrowest = gaussian(sigma=(_NARROWEST_SIGMA,) * image.ndim)
     if (value := mask_value([image], narrowest)) is not None:
         missing |= masked(image, value)
-    noise = np.quantile(np.abs(np.diff(image)).ravel()[::7], 0.95) / 2.8  # as for Gaussian noise
-    defects.remove_hot(image, narrowest, (0.0, 0.0, max(noise, 1e-7) ** 2))
+    noise = rough_noise(np.where(missing, np.nan, image), quantisation_step([image]))
+    defects.remove_hot(image, narrowest, noise.variance_line())
     in_plane = np.ones((1, 3, 3)[-image.ndim :], bool)
     holes = ndimage.binary_opening(missing, in_plane) if missing.any() else missing
     if (ceiling := saturation_level([part.astype(float)])) is not None:

@@ -1,4 +1,4 @@
-"""Fit each noise model to the cells, and say which fits best."""
+"""The noise of a light detector, from the image alone: a wrong PSF cannot mislead it."""
 
 from __future__ import annotations
 
@@ -8,109 +8,108 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Cells
-from .rician import RAYLEIGH_MEAN, variance_at_mean
+from ...model.noise import CameraNoise, GaussianNoise
+from ...model.noise_spectrum import NoiseSpectrum
+from .blocks import blocks_of
+from .colour import fit_colour
+from .level import Line, fit_level
 
-_OUTLIER = 4.0  # a cell with this many times its expected variance holds an edge, not noise
-_LEAST_CELLS = 16  # to fit a line through
-_DARKEST = 0.02  # of the cells: below this quantile their means are mostly noise
-# Photon noise raises the variance by this share over the image's range, at so many standard errors.
-_LEAST_RISE, _LEAST_SIGNIFICANCE = 0.2, 3.0
-_AT_THE_FLOOR = 0.55, 1.6  # air's darkest cells lie between these multiples of the Rayleigh mean
-_TIE = 0.002  # in the mean log-likelihood. Rician wins a tie, since only it explains the floor
-_OFF_LATTICE, _ON_LATTICE = 0.2, 0.9  # gaps within this of whole steps; the share that must be
+_MOST_PIXELS, _ROUGH_PIXELS = 2**19, 2**16  # give the variance to about 1% and 3%
+_LEAST_NOISE = 1e-3  # of the image's standard deviation: no PSF is known well enough for more
+_OVER_THE_FLOOR = 1.5  # noise under this many times the floor is only rounding
+_SLOPE_ERROR = 0.1  # of the fitted gain, as tests/solver/test_noise.py finds it
 
 
 @dataclass(frozen=True)
-class Line:
-    """variance = gain * (signal - zero), with the standard error of `zero`."""
+class Estimate:
+    """The noise of each pixel, in the image's units."""
 
-    gain: float
-    zero: float
-    zero_error: float
+    variance: float  # the mean over the image
+    line: Line | None  # None if the variance does not rise with the signal
+    spectrum: NoiseSpectrum | None  # None for white noise
+    noiseless: bool = False  # the flattest blocks show no more than rounding
 
+    def variance_line(self) -> tuple[float, float, float]:
+        """The slope, intercept and floor of the variance. The floor errs high: it is the mean."""
+        if self.line is None:
+            return 0.0, 0.0, self.variance
+        return self.line.gain, -self.line.gain * self.line.zero, self.variance
 
-def quantisation_step(samples: Sequence[np.ndarray]) -> float:
-    """The spacing of the grey levels, or 0 where they are not on a lattice."""
-    values = samples[0].ravel()[:: samples[0].size // 5000 * 2 + 1]
-    values = values[np.isfinite(values)]
-    levels = np.unique(values).astype(float)
-    least = float(samples[0].dtype.kind in "iu")
-    if not 4 <= len(levels) <= len(values) / 2:
-        return least
-    gaps = np.diff(levels)
-    step = np.quantile(gaps, 0.2, method="lower")
-    on_lattice = np.mean(np.abs(gaps / step - np.round(gaps / step)) < _OFF_LATTICE) > _ON_LATTICE
-    return float(step) if on_lattice else least
-
-
-def _level(variance: np.ndarray) -> float:
-    """The mean, without outliers."""
-    level = float(np.median(variance))
-    for _ in range(4):
-        level = float(variance[variance <= _OUTLIER * level].mean())
-    return level
+    def model(
+        self, images: Sequence[np.ndarray], darkest: float, offset: float | None
+    ) -> GaussianNoise | CameraNoise:
+        """`darkest` is the value of the images' dark regions."""
+        if self.line is None:
+            return GaussianNoise(math.sqrt(self.variance))
+        return _camera(self.line, images, darkest, offset)
 
 
-def _misfit(variance: np.ndarray, expected: np.ndarray | float) -> float:
-    """The mean negative log-likelihood, up to a factor, in which outliers count little."""
-    ratio = variance / expected
-    return float(
-        np.mean(
-            np.log(expected)
-            + np.minimum(ratio, _OUTLIER + np.log(ratio / _OUTLIER + 1e-30).clip(0))
-        )
-    )
+def _camera(
+    line: Line, images: Sequence[np.ndarray], darkest: float, offset: float | None
+) -> CameraNoise:
+    """The variance tells only offset - read_noise^2 / gain, so an offset not given is a guess.
 
-
-def _fit_line(cells: Cells, level: float) -> tuple[Line, float] | None:
-    """Weighted least squares through the cells, and its misfit, if the variance clearly rises."""
-    signal, variance = cells.signal, cells.variance
-    darkest = np.quantile(signal, _DARKEST)
-    design = np.stack([np.ones_like(signal), np.maximum(signal, darkest) - darkest])
-    expected = np.full_like(signal, level)
-    for turn in range(7):
-        weight = (turn < 2) | (variance < _OUTLIER * expected)
-        weighted = design * weight / expected**2
-        covariance = np.linalg.pinv(weighted @ design.T)
-        base, gain = covariance @ (weighted @ variance)
-        base = max(base, 0.01 * level)
-        expected = base + max(gain, 0) * design[1]
-    # Neighbouring cells are not independent, hence the factor.
-    covariance *= 2 * np.mean((np.minimum(variance / expected, _OUTLIER) - 1) ** 2)
-    rise = gain * np.quantile(design[1], 0.998) / base
-    if rise < _LEAST_RISE or gain < _LEAST_SIGNIFICANCE * math.sqrt(covariance[1, 1]):
-        return None
-    gradient = np.array([-1 / gain, base / gain**2])
-    line = Line(
-        float(gain), float(darkest - base / gain), math.sqrt(gradient @ covariance @ gradient)
-    )
-    return line, _misfit(variance, expected)
-
-
-def _fit_rician(cells: Cells, level: float, zero: float) -> tuple[float, float] | None:
-    """The variance of each complex part and its misfit, if some cells are at the noise floor."""
-    signal = cells.signal - zero
-    for _ in range(4):
-        shape = variance_at_mean(signal / math.sqrt(level))
-        level = _level(cells.variance / shape)
-    low, floor = np.quantile(signal / math.sqrt(level), [0.005, 0.03])
-    if low < _AT_THE_FLOOR[0] * RAYLEIGH_MEAN or floor > _AT_THE_FLOOR[1] * RAYLEIGH_MEAN:
-        return None
-    return level, _misfit(cells.variance, level * shape)
-
-
-def fit_cells(cells: Cells, rician_zero: float | None) -> tuple[str, float, Line | None]:
-    """The kind of noise, its variance if that is one number, and its line if it is photon noise.
-
-    `rician_zero` is the value of no signal, or None if the image goes below it.
+    It errs low, since a floor that is too high would clip the scene.
     """
-    level = _level(cells.variance)
-    if len(cells.signal) < _LEAST_CELLS or level <= 0:
-        return "gaussian", level, None
-    line = _fit_line(cells, level)
-    best = line[1] if line else _misfit(cells.variance, level)
-    rician = None if rician_zero is None else _fit_rician(cells, level, rician_zero)
-    if rician and rician[1] < best + _TIE:
-        return "rician", rician[0], None
-    return ("camera", level, line[0]) if line else ("gaussian", level, None)
+    if offset is None:
+        # Under a bright haze the line is followed a long way down, and its slope matters.
+        error = math.hypot(line.zero_error, _SLOPE_ERROR * max(darkest - line.zero, 0))
+        offset = min(darkest, line.zero - error + 2 * line.gain)
+        if offset < 2 * line.zero_error + 3 * line.gain and min(map(np.min, images)) >= 0:
+            offset = 0.0
+        offset = max(offset, min(darkest, 0.0))  # as when the offset has been subtracted
+    elif line.zero > offset + 2 * line.zero_error + 0.3 * line.gain:
+        offset = line.zero
+    # Haze can hide the read noise from the line, but only read noise goes below the offset.
+    fitted, slack = line.gain * (offset - line.zero), 3 * line.gain * line.zero_error
+    below = np.concatenate([image[image < offset] for image in images]) - offset
+    seen = float(np.sum(below**2)) / max(len(below), 1)
+    return CameraNoise(line.gain, math.sqrt(max(fitted, min(seen, fitted + slack), 0)), offset)
+
+
+def estimate_noise(
+    samples: np.ndarray,
+    unmeasured: np.ndarray,
+    step: float,
+    centre: float = 0.0,
+    unit: float = 1.0,
+    most_pixels: int = _MOST_PIXELS,
+) -> Estimate:
+    """The samples are (image - `centre`) / `unit`, with a mean of 0 and a deviation of 1.
+
+    `step` is that of the image's grey levels.
+    """
+    blocks, step = blocks_of(samples, unmeasured, most_pixels), step / unit
+    floor = max(step**2 / 12, _LEAST_NOISE**2)
+    if not blocks.energy.any():
+        return Estimate(unit**2 * floor, None, None, noiseless=True)
+    colour = fit_colour(blocks, _OVER_THE_FLOOR * floor)
+    variance, line = fit_level(blocks, colour)
+    if line:
+        variance = max(variance, -line.gain * line.zero)
+        if line.gain > step / 2:  # counts of single photons are exact, and have no rounding error
+            floor = _LEAST_NOISE**2
+        line = Line(unit * line.gain, centre + unit * line.zero, unit * line.zero_error)
+    if variance <= _OVER_THE_FLOOR * floor:
+        return Estimate(unit**2 * max(variance, floor), None, None, noiseless=True)
+    return Estimate(unit**2 * variance, line, colour.spectrum)
+
+
+def rough_noise(image: np.ndarray, step: float = 0.0) -> Estimate:
+    """From a part of the image, in a few milliseconds. Pixels that are not finite are left out."""
+    while image.ndim > 3:
+        image = image[len(image) // 2]
+    finite = np.isfinite(image)
+    values = image.ravel()[:: image.size // _ROUGH_PIXELS | 1]
+    values = values[np.isfinite(values)].astype(float)
+    if not values.size or not (largest := float(np.abs(values).max())) or not np.ptp(values):
+        return Estimate(step**2 / 12, None, None, noiseless=True)
+    values /= largest
+    centre, unit = largest * float(values.mean()), largest * float(values.std())
+    samples = np.where(finite, (image - centre) / unit, 0).astype(np.float32)
+    return estimate_noise(samples[None], ~finite[None], step, centre, unit, _ROUGH_PIXELS)
+
+
+def rough_sigma(image: np.ndarray) -> float:
+    """The noise's rms over the image: too high among hard edges, and 0 for a constant image."""
+    return math.sqrt(rough_noise(image).variance)
