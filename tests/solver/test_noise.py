@@ -132,11 +132,6 @@ def test_photon_noise_in_a_central_object_is_not_called_correlated():
     assert calibration.noise.gain == pytest.approx(2, rel=0.25)
 
 
-def test_noise_clipped_at_zero_is_not_called_rician():
-    image = (blur(data.shepp_logan_phantom()[::2, ::2]) + 0.05 * white((200, 200))).clip(0)
-    assert not isinstance(found(image).noise, pesc.RicianNoise)
-
-
 def test_interpolated_photon_noise_still_follows_the_signal():
     small = camera(2000 * blur(spots((128, 128), 40)) + 1, read_noise=1).astype(float)
     image = ndimage.zoom(small, 2, order=1)

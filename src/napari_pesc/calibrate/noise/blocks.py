@@ -16,6 +16,7 @@ from scipy import fft
 _SIDES = {1: (16,), 2: (8, 8), 3: (4, 8, 8)}
 _LEAST_BLOCKS = 1000  # a small image gives so many by overlapping them
 _OFF_GRID = 3  # pixels: on JPEG's own grid a block has no energy at most frequencies
+_MOST_AT_THE_BOTTOM = 0.1  # of a block's pixels: clipping so many takes a sixth of the variance
 _CLEANEST = 0.3  # of the blocks: so many are kept even if scattered holes touch them all
 
 
@@ -74,7 +75,7 @@ def _corners(shape: tuple[int, ...], sides: tuple[int, ...], most: int) -> tuple
 
 
 def blocks_of(samples: np.ndarray, unmeasured: np.ndarray, most_pixels: int) -> Blocks:
-    """Those that can show the noise: not blank, not filled in, and not cut off at the top."""
+    """Those that can show the noise: not blank, not filled in, and not clipped."""
     shape = samples.shape[1:]
     long = [size for size in shape if size > 1]
     wanted = iter(_SIDES[len(long)] if long else ())
@@ -92,6 +93,11 @@ def blocks_of(samples: np.ndarray, unmeasured: np.ndarray, most_pixels: int) -> 
     holes = np.mean(cut(unmeasured) | top & (top.sum() > 2 * overlap), 1)
     if (rough := (pixels != pixels[:, :1]).any(1) & (holes < 1)).any():
         kept = rough & (holes <= np.quantile(holes[rough], _CLEANEST))
+        whole = kept & (
+            np.mean(pixels == pixels.min(), 1) <= max(_MOST_AT_THE_BOTTOM, 1 / pixels.shape[1])
+        )
+        if 2 * whole.sum() > kept.sum():  # else the dark is most of the image, as with few photons
+            kept = whole
         pixels, holes = pixels[kept], holes[kept]
     energy = np.square((pixels - pixels[:, :1]) @ basis(sides)[1:].T)
     energy /= np.maximum(1 - holes, 0.5, dtype=np.float32)[:, None]  # a filled pixel has no noise

@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .blocks import Blocks
 from .colour import Colour
@@ -24,6 +25,7 @@ _LOWER = 0.4  # how much of a lower variance is a merit: noise with heavy tails 
 _MODEL_ERROR = 0.04  # of a bin's variance: no bin rules the line, however many blocks it has
 _SOME_SCENE, _MOST_SCENE = 0.05, 0.4  # of a bin's variance: then it counts half, and not at all
 _FAR_ABOVE = 1.7  # times the line: such a bin holds hard edges, which reach all frequencies
+_EVEN = 1.5  # sigmas: bins that span less differ mostly by the noise in their blocks' means
 # Photon noise raises the variance by this share over the image's range, at so many standard errors.
 _LEAST_RISE, _LEAST_SIGNIFICANCE = 0.2, 3.0
 
@@ -136,12 +138,14 @@ def fit_level(blocks: Blocks, colour: Colour) -> tuple[float, Line | None]:
     """The variance as one number, and its line if it clearly rises with the signal."""
     points = _points(blocks, colour)
     # Sharp spots have energy at all frequencies, but unlike noise not the same at all.
+    # A bin between two that hold them does so too, whatever it shows by chance.
+    points[3] = np.maximum(points[3], ndimage.median_filter(points[3], 3, mode="mirror"))
     clean = points[3] <= max(_MOST_SCENE, points[3].min())
     clean |= points[1] <= points[1, clean].min()
     signal, variance, error, scene, count = points[:, clean]
     error = np.hypot(error, scene)
     level = float(np.average(variance, weights=count / (1 + (scene / _SOME_SCENE) ** 2)))
     line = _line_through(signal, variance, error)
-    if line is None and not clean[-1]:  # all that is bright is too sharp to show its noise
-        line = _line_of_skew(blocks, level)
+    if not clean[-1] and (line is None or np.ptp(signal) < _EVEN * math.sqrt(level)):
+        line = _line_of_skew(blocks, level)  # all that is bright is too sharp to show its noise
     return level, line
