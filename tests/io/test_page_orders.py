@@ -1,12 +1,14 @@
 """ScanImage, MetaMorph and plate readers' exports, and the stage's positions."""
 
 import struct
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 
 from napari_pesc import io
+from napari_pesc.io._source_file import source_image
 from napari_pesc.io.image import part_of
 
 
@@ -183,6 +185,13 @@ def test_each_position_is_saved_where_other_programs_look_for_it(tmp_path):
     assert io.read(path).stage_positions == places
     assert part_of(image, "R", 1).stage_positions == places[1:]
     assert image.with_axes("TZYX").stage_positions == ()
+
+
+def test_a_tile_from_another_reader_does_not_get_its_neighbours_position(tmp_path):
+    tiles = [io.Image(page(n), "YX", stage_positions=((n, 0, 0, "um"),)) for n in range(2)]
+    source = SimpleNamespace(path=io.write(tmp_path / "a.ome.tif", tiles), reader_plugin="other")
+    layer = SimpleNamespace(source=source, metadata={}, name="a")
+    assert source_image(layer, page(1)).stage_positions == ()
 
 
 def test_real_files_state_their_stage_positions(data):

@@ -60,6 +60,8 @@ def _middle_row(data: Any) -> np.ndarray:
 
 def _which(candidates: list[Image], name: str, data: Any) -> Image:
     """The channel or series that a layer shows, by its name or else its pixels."""
+    if len({image.stage_positions for image in candidates}) > 1:  # tiles can look alike
+        candidates = [replace(image, stage_positions=()) for image in candidates]
     first = candidates[0]
     if len({(image.optics, image.spacing) for image in candidates}) == 1:
         return replace(first, **_UNNAMED) if len(candidates) > 1 else first
