@@ -1,5 +1,7 @@
+import json
 import subprocess
 import sys
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -8,6 +10,8 @@ import zarr
 
 import napari_pesc as pesc
 from napari_pesc import stacks
+from napari_pesc.calibrate import lens
+from napari_pesc.stacks.run import channels
 
 PSF = np.outer([1, 2, 1], [1, 3, 2])
 OPTIONS = {"axes": "TYX", "tile": 20, "workers": 1}
@@ -122,6 +126,70 @@ def test_one_changed_input_pixel_is_noticed(blurring, run, image, target):
     image[3, 2, 2] += 1
     assert run(calibrations=known).reused == 20, "the tile, and the three that it fades into"
     np.testing.assert_array_equal(target[:], pesc.deconvolve(image, PSF, **OPTIONS).image)
+
+
+LENS = {"psf": pesc.psf.Optics(na=1.0, wavelength=0.52, modality="widefield"), "spacing": 0.1}
+
+
+@pytest.fixture
+def fits(monkeypatch, blurring):
+    """A fit that comes out otherwise each time. The list that it returns gains each model."""
+    models = []
+
+    def fit(description, samples, shape, spacing, workers):
+        yield 0.5
+        nominal = lens.nominal(description, shape, spacing)
+        models.append(replace(nominal, depth=1.0 + len(models)))
+        return models[-1]
+
+    monkeypatch.setattr(lens, "fit", fit)
+    return models
+
+
+def test_the_fit_is_kept_in_the_journal(fits, run):
+    run(until=10, **LENS)
+    last = run(workers=2, **LENS)
+    assert (last.reused, len(fits)) == (10, 1)
+    assert last.result.calibrations[0].psf_model.as_json() == fits[0].as_json()
+
+
+@pytest.mark.parametrize("change", ["pixels", "optics"])
+def test_the_journal_lends_its_fit_to_nothing_else(fits, run, image, change):
+    run(until=10, **LENS)
+    other = {"source": image + 1} if change == "pixels" else {"psf": replace(LENS["psf"], na=0.9)}
+    with pytest.warns(pesc.PescWarning, match="Starting again"):
+        assert (run(**LENS | other).reused, len(fits)) == (0, 2)
+
+
+@pytest.mark.parametrize(("na", "reused"), [(1.0, 10), (0.9, 0)])
+def test_a_journal_of_version_2_is_resumed_under_its_own_optics(fits, run, tmp_path, na, reused):
+    run(until=10, **LENS)
+    path = tmp_path / "j/journal.jsonl"
+    first, rest = path.read_text().split("\n", 1)
+    head = json.loads(first) | {"version": 2}
+    del head["run"]["fits"]
+    described = "Optics(na=1, wavelength=0.52, excitation=None, modality='widefield', depth=None)"
+    head["run"]["calibrations"] = f"[Calibration(psf_model=LensModel(description={described}))]"
+    path.write_text(f"{json.dumps(head)}\n{rest}")
+    with pytest.warns(pesc.PescWarning, match="earlier release" if reused else "Starting again"):
+        assert run(**LENS | {"psf": replace(LENS["psf"], na=na)}).reused == reused
+
+
+def test_a_calibration_may_round_otherwise_if_its_samples_are_the_same(blurring, run, monkeypatch):
+    run(until=10)
+    known, adapt = blurring[0][3], channels.adapt
+    monkeypatch.setattr(channels, "adapt", lambda *a: replace(adapt(*a), sigma=1.01 * known.sigma))
+    assert run(until=12).reused == 10
+    with pytest.warns(pesc.PescWarning, match="Starting again"):
+        assert run(calibrations=[replace(known, offset=1.0)]).reused == 0
+
+
+def test_another_dark_frame_starts_again(blurring, run):
+    dark = np.zeros((40, 40))
+    run(until=10, dark=dark)
+    dark[3, 3] = 1
+    with pytest.warns(pesc.PescWarning, match="Starting again"):
+        assert run(dark=dark).reused == 0
 
 
 def test_a_killed_process_is_resumed(run, image, target, tmp_path):

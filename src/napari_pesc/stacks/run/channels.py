@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from typing import Any
 
-from ..._arrays import Region, Shape
+from ..._arrays import Region, Shape, checksum
 from ..._errors import InputError, warn
 from ..._host import for_arrays
 from ...calibrate import psf_fit
@@ -56,6 +56,14 @@ class Channels:
         ]
 
 
+@dataclass(frozen=True)
+class Memo:
+    """What lets a later run go on from this one, though its sums round otherwise."""
+
+    fits: dict[str, Any]  # models as JSON, by what they were fitted to; used, and added to
+    basis: set[str] = field(default_factory=set)  # marks of all that was fitted and sampled
+
+
 def calibrate_channels(plan: Plan) -> Channels:
     """`prepare`, with no progress."""
     stages = prepare(plan, lambda *_: None)
@@ -66,7 +74,9 @@ def calibrate_channels(plan: Plan) -> Channels:
         return end.value
 
 
-def prepare(plan: Plan, report: Callable[[Stage, float], Any]) -> Generator[Any, None, Channels]:
+def prepare(
+    plan: Plan, report: Callable[[Stage, float], Any], memo: Memo | None = None
+) -> Generator[Any, None, Channels]:
     """Yields what `report` makes of each stage and the share of it that is done."""
     request, given = plan.request, plan.request.options.calibrations
     layout = request.layout
@@ -79,7 +89,7 @@ def prepare(plan: Plan, report: Callable[[Stage, float], Any]) -> Generator[Any,
             "Give those of a run on an image with the same channels."
         )
     givens = given or [None] * len(indices)
-    channels = [_Channel(plan, layout, *pair) for pair in zip(indices, givens, strict=True)]
+    channels = [_Channel(plan, layout, *pair, memo) for pair in zip(indices, givens, strict=True)]
     unfitted = [channel for channel in channels if channel.psf.description is not None]
     for number, channel in enumerate(unfitted):
         with closing(channel.fit()) as shares:
@@ -102,8 +112,10 @@ def _first_pixels(request: Request, layout: Layout) -> list[Shape]:
 
 
 class _Channel:
-    def __init__(self, plan: Plan, layout: Layout, index: Shape, given: Calibration | None) -> None:
-        self.plan, self.layout, self.given = plan, layout, given
+    def __init__(
+        self, plan: Plan, layout: Layout, index: Shape, given: Calibration | None, memo: Memo | None
+    ) -> None:
+        self.plan, self.layout, self.given, self.memo = plan, layout, given, memo
         self.psf, self.settings = plan.request.psf_at(index), plan.request.settings_with_maps(index)
         self.at = tuple(index[axis] for axis in layout.channel_axes)
         self.region: Region = tuple(
@@ -116,6 +128,8 @@ class _Channel:
     def _samples(self, shape: Shape, to_fit: bool = False) -> list[Sample]:
         source, voxels = self.plan.request.source, self.plan.sample_voxels(to_fit)
         if samples := samples_of(source, self.layout, self.region, shape, voxels, to_fit):
+            if self.memo:
+                self.memo.basis.add(self._mark(samples, to_fit))
             return samples
         which = f"Channel {', '.join(map(str, self.at))} of the image" if self.at else "The image"
         raise InputError(
@@ -123,10 +137,19 @@ class _Channel:
             "Give an image with measured pixels, or crop it to them."
         )
 
+    def _mark(self, samples: list[Sample], to_fit: bool) -> str:
+        read = [(origin, checksum(pixels)) for origin, pixels in samples]
+        return repr([self.at, self.psf.description if to_fit else None, read])
+
     def fit(self) -> Generator[float, None, None]:
         yield 0.0
         description, frame = self.psf.description, self.layout.frame_shape
         samples = self._samples(sample_shape(frame, self.plan.sample_voxels(True), True), True)
+        known, key = (self.memo.fits, self._mark(samples, True)) if self.memo else ({}, "")
+        if key in known:
+            model = psf_fit.from_json(known[key])
+            self.psf = Psf(model.kernel(), model)
+            return
         for number, (origin, pixels) in enumerate(samples):
             settings = self.settings.at(origin, pixels.shape)
             samples[number] = origin, evened(pixels, self.psf.kernel, settings)
@@ -134,7 +157,7 @@ class _Channel:
         model = yield from fit(
             description, samples, frame, self.settings.spacing, self.settings.workers
         )
-        self.psf = Psf(model.kernel(), model)
+        self.psf, known[key] = Psf(model.kernel(), model), model.as_json()
 
     def job(self) -> Job:
         plan, kernel, frame = self.plan, self.psf.kernel, self.layout.frame_shape

@@ -21,7 +21,7 @@ from ..request import Request
 from ..result import Progress, Result, Stage, Step
 from .blocks import Report, State, read_window, states
 from .calibrated import Run
-from .channels import prepare
+from .channels import Memo, prepare
 from .cluster import active_client
 
 _HEARTBEAT = 0.1  # seconds between reports while no block finishes
@@ -41,6 +41,7 @@ class Sink:
     def __init__(self) -> None:
         self.reports: dict[int, Report] = {}  # of the finished blocks
         self.reused = 0  # of those, how many an earlier run had finished
+        self.memo: Memo | None = None  # for a sink whose run may be resumed
 
     def adjust(self, plan: Plan) -> Plan:
         return plan
@@ -76,7 +77,7 @@ def execute(plan: Plan, sink: Sink, watched: bool = True) -> Generator[Progress,
     if watched and plan.request.options.method == "pesc":
         yield progress(Stage.COMPILING, 0.0)
         _warm_up(len(plan.request.layout.frame_axes))
-    channels = yield from prepare(plan, progress)
+    channels = yield from prepare(plan, progress, sink.memo)
     if any(psf.model is not None for psf in plan.request.psfs):
         plan = make_plan(plan.request, sink.results_held, channels.psfs())
     run = Run(sink.adjust(plan), channels, started)

@@ -4,7 +4,8 @@ The journal is JSON lines: a header, then a line for each block, added after the
 A line holds checksums of what the block read and wrote, so that nothing rests on trust. Beside it
 lie the parts of finished patches that overlap cells still to be written.
 
-Version 2 added the notes to each line, and renamed the overlaps' files.
+Version 2 added the notes to each line, and renamed the overlaps' files. Version 3 added the fitted
+PSFs to the header, and what the calibrations rest on: neither comes out the same to the last digit.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ import numpy as np
 from ..result import Record
 from ..run.blocks import Report
 
-_FORMAT, VERSION = "napari-pesc journal", 2
+_FORMAT, VERSION = "napari-pesc journal", 3
 
 
 class Journal:
@@ -36,7 +37,7 @@ class Journal:
     def _load(self, lines: list[bytes]) -> None:
         try:
             first = json.loads(lines[0])
-            if first["format"] != _FORMAT or first["version"] not in (1, VERSION):
+            if first["format"] != _FORMAT or first["version"] not in range(1, VERSION + 1):
                 return
             self.header, self.version = dict(first["run"]), first["version"]
         except (IndexError, KeyError, TypeError, ValueError):

@@ -8,7 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, is_dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -17,14 +17,17 @@ import numpy as np
 from ..._arrays import Region, checksum, is_dask, plain
 from ..._errors import InputError, warn
 from ..._version import __version__
+from ...calibrate.camera import MAPS
+from ...calibrate.psf_fit import is_auto
 from ..plan import Plan, make_plan
 from ..plan.tiling import summed
 from ..request import Request
 from ..request.options import Options
 from ..result import Result
 from ..run.blocks import Report, State, read_window
+from ..run.channels import Memo
 from ..run.execute import Run, Sink
-from .journal import Journal
+from .journal import VERSION, Journal
 
 _LIMITS = ("workers", "memory", "tile")  # they change the result only through the tiles
 _FROM_EARLIER_RELEASE = "Restored in part by an earlier release of napari-pesc."
@@ -37,13 +40,20 @@ class StoreSink(Sink):
         super().__init__()
         _check_target(target, request)
         self._target, self._journal, self._identity = target, Journal(folder), _identity(request)
+        fits = self._journal.header.get("fits") if self._same_request() else None
+        self.memo: Memo = Memo(fits if isinstance(fits, dict) else {})
 
     def _same_request(self) -> bool:
         saved = self._journal.header.get("request")
-        if self._journal.version == 1 and isinstance(saved, dict):  # it had fewer options
+        if self._journal.version < VERSION and isinstance(saved, dict):  # it had fewer options
             options = Options().as_json() | saved.get("options", {})
-            options |= {"fit": self._identity["options"]["fit"]}  # its kernels were never fitted
-            saved = saved | {"package": __version__, "options": _without_limits(options)}
+            if self._journal.version == 1:  # its kernels were never fitted
+                options |= {"fit": self._identity["options"]["fit"]}
+            saved = (
+                {"maps": self._identity["maps"]}
+                | saved
+                | {"package": __version__, "options": _without_limits(options)}
+            )
         return saved == self._identity
 
     def adjust(self, plan: Plan) -> Plan:
@@ -60,17 +70,23 @@ class StoreSink(Sink):
 
     def open(self, run: Run) -> Iterator[float]:
         self.run, journal = run, self._journal
-        calibrations = _rounded(repr([job.calibration for job in run.channels.jobs.values()]))
-        found = {"block": list(run.plan.tiling.block_shape), "calibrations": calibrations}
-        # No later release can repeat the calibrations of version 1: its checksums must do.
-        compared = ["block"] if journal.version == 1 else found
-        same = self._same_request() and all(journal.header.get(k) == found[k] for k in compared)
+        found = {
+            "block": list(run.plan.tiling.block_shape),
+            "calibrations": _rounded(repr([job.calibration for job in run.channels.jobs.values()])),
+            "basis": [*sorted(self.memo.basis), _given(run.request)],
+        }
+        saved, older = journal.header, journal.version < VERSION
+        # With other threads, the same samples give a calibration that differs by up to a percent.
+        alike = any(saved.get(name) == found[name] for name in ("calibrations", "basis"))
+        if older:  # no release can repeat the calibrations of another: its checksums must do
+            alike = _fitted_from(run.request, str(saved.get("calibrations")))
+        same = alike and self._same_request() and saved.get("block") == found["block"]
         if journal.entries and not same:
             warn("The unfinished result is from another image or other settings. Starting again.")
         kept: dict[int, tuple[str, Report]] = {}
         if journal.path.exists():
             yield from self._verify(journal.entries if same else {}, kept)
-        if kept and journal.version == 1:
+        if kept and older:
             warn(
                 f"{len(kept)} finished blocks are from an earlier release. They are kept, and may "
                 "differ from the rest. For a uniform result, remove the journal and start again."
@@ -78,7 +94,7 @@ class StoreSink(Sink):
             kept = {
                 n: (w, replace(r, notes=(_FROM_EARLIER_RELEASE,))) for n, (w, r) in kept.items()
             }
-        journal.begin({"request": self._identity, **found}, kept)
+        journal.begin({"request": self._identity, **found, "fits": self.memo.fits}, kept)
         self.reports = {number: report for number, (_, report) in kept.items()}
         self.reused = len(kept)
 
@@ -134,7 +150,7 @@ class StoreSink(Sink):
 
 
 def _identity(request: Request) -> dict[str, Any]:
-    """All that decides the result, but for the pixels. A fit shows in the calibrations."""
+    """All that decides the result, but for the pixels. A fit shows in the calibrations' basis."""
     identity = {
         "package": __version__,
         "shape": request.layout.shape,
@@ -143,6 +159,11 @@ def _identity(request: Request) -> dict[str, Any]:
         ],
         "kept": [psf.keep for psf in request.psfs],
         "options": _without_limits(request.options.as_json()),
+        "maps": {
+            name: checksum(np.asarray(values))
+            for name in MAPS
+            if (values := getattr(request.options, name)) is not None
+        },
     }
     if not isinstance(request.options.cost, str):
         from dask.base import tokenize
@@ -155,9 +176,32 @@ def _without_limits(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in _LIMITS}
 
 
+def _given(request: Request) -> str:
+    """The calibrations and fitted models that came with the request."""
+    models = [psf.model.as_json() for psf in request.psfs if psf.model and not psf.description]
+    return repr([request.options.calibrations, models])
+
+
 def _rounded(text: str) -> str:
     """With four digits to a number: the last ones differ between machines and thread counts."""
     return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda number: f"{float(number[0]):.4g}", text)
+
+
+def _fitted_from(request: Request, calibrations: str) -> bool:
+    """Whether an older journal's fits began from the request's optics or k-space.
+
+    It has those only within the text of its calibrations, with four digits to a number.
+    """
+    if any(is_auto(psf.description) for psf in request.psfs) and "description=" in calibrations:
+        return False
+    stated = [
+        f"{name}={value!r}"
+        for psf in request.psfs
+        if is_dataclass(psf.description) and not isinstance(psf.description, type)
+        for name, value in asdict(psf.description).items()
+        if value is not None
+    ]
+    return all(re.search(rf"\b{re.escape(_rounded(one))}[,)]", calibrations) for one in stated)
 
 
 def _check_target(target: Any, request: Request) -> None:
