@@ -91,7 +91,7 @@ class Model:
             signal = signal - (background if exposure.gain is None else exposure.gain * background)
             smooth, self.coarse_light = haze.scene, binned(self.crop.forward(haze.scene), cell)
             del haze, background
-        self.likelihood = DetectorLikelihood(exposure, signal, cell)
+        self.likelihood = DetectorLikelihood(exposure, signal)
         operator = exposure.operator(grid)
         scene = self._wiener_estimate(operator, smooth)  # of G x, so its image is without G
         self._starts = [(scene, split_detector(operator)[2].forward(scene))]
@@ -161,14 +161,11 @@ class Model:
         exposure = self.exposure
         faint = _FAINT * math.sqrt(exposure.calibration.least_variance)
         light = Light(self.likelihood.signal - np.asarray(self.operator.forward(scene)), exposure)
-        scene = np.asarray(scene)
-        image = np.maximum(scene, 0)
-        if self.cell is None:  # under haze the threshold would eat dim spots
-            image[exposure.frame] = light.clip(scene[exposure.frame])
-        image = np.asarray(self._softened(image))
-        if self.rule.summary.spottiness:  # a narrow Gaussian has negative lobes on the grid
-            image = light.clip(image)
-        return light.restored(np.maximum(image, 0, out=image), faint)
+        if self.cell is None:
+            image = light.clip(np.asarray(self._softened(scene)))
+        else:  # under haze the threshold would eat dim spots, and the coarse scene sets the mean
+            image = np.asarray(self.estimate(scene))
+        return light.restored(image, faint)
 
 
 def haze_cell(shape: Shape, psf: np.ndarray, settings: Settings) -> Shape | None:
