@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 import scenes
 from scenes import Rng, Shape, log_uniform
-from scipy import fft, ndimage, special
+from scipy import fft, ndimage, signal, special
 
 from napari_pesc import CameraNoise, GaussianNoise
+from napari_pesc.instruments.whitening import whitening_filter
 from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.grid import Grid
+from napari_pesc.model.noise_spectrum import NoiseSpectrum
 from napari_pesc.model.operator import Crop
 
 
@@ -57,6 +59,8 @@ def _widefield(rng: Rng, first_zero: float, width: float) -> np.ndarray:
     phase = np.float32(phase + np.tensordot(amplitudes, modes, 1))
     intensity = np.abs(fft.ifft2((r2 <= 1) * np.exp(1j * phase))) ** 2
     psf = np.roll(intensity, (reach, reach), (1, 2))[:, : 2 * reach + 1, : 2 * reach + 1]
+    if whole and first_zero < 3.3 and rng.random() < 0.5:  # under pixels three times as large
+        psf = psf.reshape(-1, 27, 3, 27, 3).sum((2, 4))
     confocal = not whole and rng.random() < 0.25
     return psf * ndimage.gaussian_filter(psf, (0, 1.5, 1.5)) if confocal else psf
 
@@ -79,7 +83,7 @@ def _photo_blur(rng: Rng, width: float) -> np.ndarray:
 
 
 def _blur(rng: Rng, kind: str, ndim: int, width: float) -> np.ndarray:
-    if rng.random() < 0.05:
+    if rng.random() < 0.04:
         return np.ones((1,) * ndim)
     if ndim == 1:
         return _blur(rng, kind, 2, width).sum(0)
@@ -91,6 +95,8 @@ def _blur(rng: Rng, kind: str, ndim: int, width: float) -> np.ndarray:
     else:
         sigma = np.full(ndim, log_uniform(rng, 0.7, 2.4 if ndim == 2 else 1.9))
         sigma[0] = log_uniform(rng, 0.8, 2.8) if ndim == 3 or rng.random() < 0.2 else sigma[0]
+        if kind == "fluorescence" and rng.random() < 0.3:  # an oversampled confocal
+            sigma = np.minimum(sigma * rng.uniform(1.4, 2.2), 4)
         psf = _gaussian(sigma * width)
     return psf / psf.sum()
 
@@ -100,18 +106,29 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
         return _scene(rng, kind, (128, 128), folder)[::16].ravel()[: shape[0]]
     if kind == "photo":
         return scenes.photo(rng, shape)
-    share = 0.4 if len(shape) == 2 else 0.25
+    share = 0.5 if len(shape) == 2 else 0.2
     scene = scenes.real(rng, shape, folder, kind) if rng.random() < share else None
     if scene is None and kind == "mri":
         return scenes.tissue(rng, shape)
     if scene is None:
         makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
         makers += [scenes.cytoskeleton if len(shape) == 2 else scenes.fibres]
-        makers += [scenes.puncta] * (3 if len(shape) == 2 else 1)
+        makers += [scenes.puncta, scenes.bars]
         scene = makers[rng.integers(len(makers))](rng, shape)
+    if kind == "fluorescence" and len(shape) == 2 and rng.random() < 0.3:  # light from out of focus
+        scene = scene + log_uniform(rng, 0.3, 3) * ndimage.gaussian_filter(
+            scene, rng.uniform(3, 12)
+        )
     if kind == "fluorescence" and rng.random() < 0.85:  # the rest are on black
-        scene = scene + scene.max() * log_uniform(rng, 2e-4, 0.01 if rng.random() < 0.75 else 0.3)
+        scene = scene + scene.max() * log_uniform(rng, 2e-4, 0.01 if rng.random() < 0.65 else 0.3)
     return scene
+
+
+def _whitening(rng: Rng, ndim: int) -> np.ndarray:
+    """The filter that the solver puts a PSF through, for noise of a random spectrum."""
+    sizes = rng.uniform(0.2, 1.3) * np.array([rng.choice([0, 1, 1]), 1])
+    lags = tuple(map(tuple, np.eye(ndim, dtype=int)[-2:].tolist()))
+    return whitening_filter(NoiseSpectrum(lags, tuple(sizes[-len(lags) :])), ndim)[0]
 
 
 def _blurred(scene: np.ndarray, psf: np.ndarray) -> np.ndarray:
@@ -125,17 +142,29 @@ def make_case(
 ) -> Case:
     """A window of a blurred, noisy scene. The PSF's width is off by up to the share `wrong`."""
     rng, ndim = np.random.default_rng(seed), len(shape)
-    odds = [0.5, 0.17, 0.33] if ndim < 3 else [0.75, 0.25, 0]
+    odds = [0.58, 0.1, 0.32] if ndim < 3 else [0.82, 0.18, 0]
     kind = str(rng.choice(["fluorescence", "mri", "photo"], p=odds))
     kind = "fluorescence" if spots else kind
     blur_seed, width = rng.integers(2**31), 1 + wrong * rng.uniform(0.3, 1) * rng.choice([-1, 1, 1])
+    width = width if kind == "fluorescence" or rng.random() < 0.4 else 1
     psf, told = (_blur(np.random.default_rng(blur_seed), kind, ndim, w) for w in (1, width))
+    # Some are only denoised, or deblurred in part. The rest of the blur belongs to their scene.
+    kept, usual = None, kind == "fluorescence" and not spots
+    if usual and rng.random() < (0.35 if ndim < 3 else 0.12):
+        kept = log_uniform(rng, 0.6, 2.2)
+        if rng.random() < 0.65:
+            psf = told = np.ones((1,) * ndim)
+    if usual and rng.random() < (0.35 if psf.size == 1 else 0.1):
+        taps = _whitening(rng, ndim)
+        psf, told = (signal.convolve(one, taps, method="direct") for one in (psf, told))
     margin = [min(k // 4 + 1, 9) for k in psf.shape]
     inner = tuple(slice(m, -m) for m in margin)
     scene = np.zeros(1)
     while scene.size == 1 or scene[inner].std() <= 0.004 * scene.max():
         whole = tuple(n + 2 * m for n, m in zip(shape, margin, strict=True))
         scene = scenes.spots(rng, whole) if spots else _scene(rng, kind, whole, folder)
+    if kept is not None:
+        scene = ndimage.gaussian_filter(scene, kept)
     if steep := rng.random() < 0.06:
         scene = scenes.lit_unevenly(rng, scene)
     truth, thin = scene[inner], ndim == 3 and kind == "fluorescence" and rng.random() < 0.4
@@ -150,7 +179,8 @@ def make_case(
         padded[: window[0].start] = padded[window[0].stop :] = 0
     blurred = _blurred(padded, psf)[window].clip(0)
     if kind == "fluorescence" and rng.random() < 0.9:
-        scale = log_uniform(rng, *((40, 30000) if spots else (15, 15000))) / blurred.max()
+        photons = (40, 30000) if spots else (15, 15000) if kept is None else (5, 1500)
+        scale = log_uniform(rng, *photons) / blurred.max()
         noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4))
         observed = rng.poisson(scale * blurred) + rng.normal(0, noise.read_noise, shape)
         return Case(kind, scale * truth, observed, told, psf, noise, steep, thin)

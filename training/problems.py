@@ -11,7 +11,7 @@ from cases import Case, make_case
 from scenes import Rng, Shape
 
 from napari_pesc import CameraNoise, GaussianNoise, PescWarning
-from napari_pesc.calibrate.calibration import Calibration, Settings
+from napari_pesc.calibrate.calibration import CORRECTIONS, Calibration, Settings
 from napari_pesc.calibrate.measure import measure
 from napari_pesc.calibrate.spectrum import laplacian_symbol
 from napari_pesc.calibrate.summary import summarise
@@ -24,6 +24,7 @@ from napari_pesc.solve.margin import extend, layout
 WHOLE = {1: (900,), 2: (176, 176), 3: (40, 56, 56)}
 CROP = {1: (512,), 2: (64, 64), 3: (32, 24, 24)}
 FADE = 6
+WRONG, WRONG_ODDS = (0, 0.12, 0.25), (0.6, 0.33, 0.07)  # the most that a PSF's width is off by
 
 
 @dataclass(frozen=True)
@@ -38,20 +39,29 @@ class Source:
 
 @dataclass(frozen=True)
 class Example:
-    problem: Exposure
+    exposure: Exposure
     grid_shape: Shape  # an axis without a margin is periodic
     cell: Shape | None
     summary: Summary
     truth: np.ndarray
     wiener_error: float
+    noise: np.ndarray  # the true variance of each pixel
+    kind: str
 
 
 def make_source(seed: int, ndim: int, folder: Path | None, spots: bool = False) -> Source:
     rng = np.random.default_rng([seed, 1])
-    case = make_case(seed, WHOLE[ndim], folder, 0.12 if rng.random() < 0.3 else 0, spots)
+    case = make_case(seed, WHOLE[ndim], folder, rng.choice(WRONG, p=WRONG_ODDS), spots)
     signed = isinstance(case.noise, GaussianNoise) and rng.random() < 0.15
+    # The noise is given, a little off, so that the weights do not depend on its estimator.
+    error = rng.lognormal(0, 0.1 if case.kind == "fluorescence" else 0.02)
+    if isinstance(given := case.noise, CameraNoise):
+        given = CameraNoise(given.gain * error, given.read_noise * rng.uniform(0.6, 1.2))
+    else:
+        given = GaussianNoise(given.sigma * error**0.5)
+    settings = Settings(offset=0.0, noise=given, nonnegative=not signed, uncorrected=CORRECTIONS)
     with warnings.catch_warnings(action="ignore", category=PescWarning):
-        known = measure([case.observed], case.psf, Settings(offset=0.0, nonnegative=not signed))
+        known = measure([case.observed], case.psf, settings)
     summary = summarise(case.psf, known)
     if spots and not summary.spottiness:  # the package would not choose their weights
         return make_source(seed + 1, ndim, folder, spots)
@@ -117,10 +127,12 @@ def draw(rng: Rng, source: Source) -> Example:
     (gain, read_noise), psf, ndim = source.noise, source.case.psf, truth.ndim
     observed = gain * rng.poisson(blurred / gain) if gain else blurred
     observed = np.float32(observed + rng.normal(0, read_noise, truth.shape))
-    precision = np.ones_like(observed)
-    problem = Exposure(observed, precision, psf, (1.0,) * ndim, Settings(), source.calibration)
+    precision, noise = np.ones_like(observed), np.float32(gain * blurred + read_noise**2)
+    exposure = Exposure(observed, precision, psf, (1.0,) * ndim, Settings(), source.calibration)
     # The jitter keeps the rule from knowing a source by its features.
     features = np.float32(rng.normal(source.summary.features, 0.05))
     summary = replace(source.summary, features=features)
     cell = layout(WHOLE[ndim], psf, "open")[1]
-    return Example(problem, CROP[ndim], cell, summary, truth, source.wiener_error)
+    return Example(
+        exposure, CROP[ndim], cell, summary, truth, source.wiener_error, noise, source.case.kind
+    )

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from real import real_scenes
 from scipy import fft, ndimage
 from skimage import color, data
 
@@ -73,7 +74,9 @@ def spots(rng: Rng, shape: Shape) -> np.ndarray:
     if rng.random() < 0.25:
         other = (fibres if rng.random() < 0.6 else bodies)(rng, shape)
         scene += other * (scene.max() * log_uniform(rng, 0.01, 0.5) / (other.max() + 1e-12))
-    return scene + scene.max() * log_uniform(rng, 2e-4, 0.05) * (rng.random() < 0.5)
+    if rng.random() < 0.3:  # with empty places
+        scene *= ndimage.gaussian_filter(1.0 * (_field(rng, shape, 25, 6) > -0.2), 1.5)
+    return scene + scene.max() * log_uniform(rng, 2e-4, 0.05) * (rng.random() < 0.6)
 
 
 def fibres(rng: Rng, shape: Shape, dense: bool = False) -> np.ndarray:
@@ -129,6 +132,22 @@ def cytoskeleton(rng: Rng, shape: Shape) -> np.ndarray:
     return mesh * ndimage.gaussian_filter(1.0 * (_field(rng, shape, 20, 5) > -0.5), 1.5)
 
 
+def bars(rng: Rng, shape: Shape) -> np.ndarray:
+    """Even straight lines, sheets or boxes, as on a target. Some have hard edges."""
+    scene, places = np.zeros(shape), np.indices(shape, sparse=True)
+    upright, width = rng.random() < 0.5, rng.choice([1, 1, 2, 3, 6])
+    for _ in range(rng.integers(5, 20)):
+        turn = np.pi / 2 * rng.integers(2) if upright else rng.uniform(0, np.pi)
+        *z, y, x = (at - rng.integers(n) for at, n in zip(places, shape, strict=True))
+        across, along = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
+        bar = np.clip((width + 1) / 2 - abs(across - (width + 1) % 2 / 2), 0, 1)
+        bar = bar * (abs(along) < rng.choice([20, 50, 1000]))
+        for depth in z:
+            bar = bar * (abs(depth) < rng.choice([1, 1, 3, 12]))
+        scene = np.maximum(scene, rng.uniform(0.4, 1) * bar)
+    return scene if rng.random() < 0.5 else _soften(rng, scene, 0.5, 1.5)
+
+
 def lit_unevenly(rng: Rng, scene: np.ndarray) -> np.ndarray:
     """The scene, often much fainter, on a bright ramp or swell."""
     ramp = sum(rng.normal() * x for x in np.ix_(*[np.linspace(0, 1, n) for n in scene.shape]))
@@ -163,10 +182,8 @@ def photo(rng: Rng, shape: Shape) -> np.ndarray:
 
 
 def real(rng: Rng, shape: Shape, folder: Path | None, kind: str) -> np.ndarray | None:
-    """A window of one of the files `<kind>*.npy` in `folder` that has as many axes as `shape`."""
-    images = (
-        [np.load(p, mmap_mode="r") for p in sorted(folder.glob(f"{kind}*.npy"))] if folder else []
-    )
+    """A window of a real scene of this kind that has as many axes as `shape`."""
+    images = real_scenes(folder, kind) if folder else []
     images = [image for image in images if image.ndim == len(shape)]
     if kind == "fluorescence" and len(shape) == 2:
         images += map(_bundled, _SPECIMENS)

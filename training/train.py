@@ -1,38 +1,48 @@
-"""Fit the learned rule's weights for one number of axes. Needs the package's `train` extra.
+"""Fit the learned rule's weights for one number of axes, from nothing. make_weights.py runs it.
 
-    python training/train.py 3 weights.npz --real FOLDER --seed 0
-
-It starts from nothing, or with `--resume` from the weights in the file. The file's weights for
-other numbers of axes are kept. `--spots` refines a copy of them on scenes of separate spots.
+python training/train.py NDIM OUT.npz --data DATA --seed 0
 """
 
 from __future__ import annotations
 
 import argparse
-import os
+from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
+import adjoint
 import numpy as np
 import torch
+from optimiser import Parameters, minimise, save
 from problems import Example, Source, draw, make_source
 from scenes import Rng
 from tensors import Tracked, TrackingGrid, tensor_of
 
 from napari_pesc.instruments.microscope import Model
 from napari_pesc.priors import learned
-from napari_pesc.solve.admm import admm
+from napari_pesc.solve.fused import Solver
 from napari_pesc.solve.loop import Loop
 
-Parameters = dict[str, torch.Tensor]
-
-SIZES = {1: (2000, 600, 8), 2: (4000, 2000, 6), 3: (1200, 1500, 4)}  # sources, steps, batch size
-HELD_OUT = 48
-RATE, WARM_UP = 4e-3, 15
+# By the number of axes: sources, steps and batch size, on any scenes and then on spots.
+SIZES = {
+    1: {"any": (1000, 400, 6)},
+    2: {"any": (3000, 3600, 5), "spots": (500, 700, 4)},
+    3: {"any": (900, 1700, 4), "spots": (250, 300, 4)},
+}
+RATES = {"any": 6e-3, "spots": 2.5e-3}
+HELD_OUT = 24
 # Of a Wiener filter's error. It keeps the easiest cases from ruling the fit.
 ERROR_FLOOR = 0.015
 SPOTS_FLOOR = 0.004  # bright spots come out far better than a Wiener filter's
+# The error in dB of each patch by itself has this share of the loss, so that dim and empty places
+# count beside bright ones. Under the second share of its noise, a patch's error counts no more.
+LOCAL_SHARE, LOCAL_FLOOR, PATCH = 0.35, 0.01, 8
+
+
+class TrackedRule(learned.Rule):
+    perceptron = staticmethod(adjoint.perceptron)
 
 
 def initial(rng: Rng) -> dict[str, np.ndarray]:
@@ -59,103 +69,77 @@ def initial(rng: Rng) -> dict[str, np.ndarray]:
     }
 
 
-def estimates(weights: Parameters, example: Example, counts: list[int]) -> list[torch.Tensor]:
-    """The package's estimates after these numbers of iterations, with their gradients."""
-    rule = learned.Rule({name: Tracked(w) for name, w in weights.items()}, example.summary)
-    model = Model(example.problem, rule, TrackingGrid(example.grid_shape), example.cell)
-    method = Loop(model.problem())
-    steps = enumerate(islice(method.iterate(admm), max(counts)), 1)
-    return [
-        tensor_of(model.estimate(method.variables.scene)) for count, _ in steps if count in counts
-    ]
+def picture(
+    weights: Parameters, example: Example, count: int, solver: Solver = adjoint.staged
+) -> torch.Tensor:
+    """What the user would get after so many iterations.
+
+    Its gradient is that of the clipped estimate, which the last corrections only shift smoothly.
+    """
+    rule = TrackedRule({name: Tracked(w) for name, w in weights.items()}, example.summary)
+    model = Model(example.exposure, rule, TrackingGrid(example.grid_shape), example.cell)
+    loop = Loop(model.problem())
+    with closing(loop.iterate(solver)) as iterations:
+        deque(islice(iterations, count), 0)
+    estimate = tensor_of(model.softened(loop.variables.scene))
+    estimate = estimate.relu() if example.summary.nonnegative else estimate
+    with torch.no_grad():
+        correction = tensor_of(loop.picture()) - estimate
+    return estimate + correction
 
 
-def loss(weights: Parameters, example: Example, counts: list[int]) -> torch.Tensor:
+def _patch_means(image: torch.Tensor) -> torch.Tensor:
+    pool = getattr(torch.nn.functional, f"avg_pool{image.ndim}d")
+    return pool(image[None], PATCH, ceil_mode=True)
+
+
+def loss(weights: Parameters, example: Example, count: int) -> torch.Tensor:
     """The error in dB over a Wiener filter's."""
-    errors = (torch.stack(estimates(weights, example, counts)) - tensor_of(example.truth)) ** 2
+    errors = (picture(weights, example, count) - tensor_of(example.truth)) ** 2
     floor = ERROR_FLOOR + example.summary.spottiness * (SPOTS_FLOOR - ERROR_FLOOR)
-    return 10 * torch.log10(errors.flatten(1).mean(1) / example.wiener_error + floor).mean()
+    whole = 10 * torch.log10(errors.mean() / example.wiener_error + floor)
+    if example.kind != "fluorescence":
+        return whole
+    patches = _patch_means(errors + LOCAL_FLOOR * tensor_of(example.noise))
+    return torch.lerp(whole, 10 * torch.log10(patches / example.wiener_error).mean(), LOCAL_SHARE)
 
 
 def train(
-    start: learned.Weights,
-    sources: list[Source],
-    rng: Rng,
-    steps: int,
-    size: int,
-    rate: float = RATE,
+    start: learned.Weights, sources: list[Source], rng: Rng, steps: int, batch: int, rate: float
 ) -> Iterator[Parameters]:
-    """After each step a running mean of the iterates, since the gradients are noisy."""
-    weights = {
-        k: torch.tensor(v, dtype=torch.float32, requires_grad=True) for k, v in start.items()
-    }
-    mean = {name: w.detach().clone() for name, w in weights.items()}
-    optimiser = torch.optim.Adam(weights.values(), rate, betas=(0.9, 0.98))
-    typical, fixed = None, sum(learned.STEPS)
-    for step in range(steps):
-        optimiser.param_groups[0]["lr"] = rate * min(
-            (step + 1) / WARM_UP, 1, 1.51 - 1.5 * step / steps
-        )
-        total = [torch.zeros_like(w) for w in weights.values()]
-        for source in rng.integers(len(sources), size=size):
-            # The last stage has a random length, so that the fit leans little on the stop.
-            last = int(rng.integers(10, 18) if rng.random() < 0.85 else rng.integers(30, 50))
-            error = loss(weights, draw(rng, sources[source]), [fixed + 7, fixed + last])
-            gradients = torch.autograd.grad(error, list(weights.values()))
-            norm = float(torch.nn.utils.get_total_norm(gradients))
-            if np.isfinite(norm) and norm > 0:  # each example is clipped: a few are far steeper
-                typical = 0.98 * (typical or norm) + 0.02 * min(norm, 3 * (typical or norm))
-                for into, gradient in zip(total, gradients, strict=True):
-                    into += gradient * min(1, 2 * typical / norm)
-        for weight, gradient in zip(weights.values(), total, strict=True):
-            weight.grad = gradient
-        optimiser.step()
-        for name, weight in weights.items():
-            mean[name].lerp_(weight.detach(), min(8 / steps, 1))
-        yield mean
+    def one(weights: Parameters) -> torch.Tensor:
+        # The last stage has a random length, so that the fit leans little on the stop.
+        last = int(rng.integers(5, 16) if rng.random() < 0.88 else rng.integers(25, 45))
+        example = draw(rng, sources[rng.integers(len(sources))])
+        return loss(weights, example, sum(learned.STEPS) + last)
 
-
-def save(weights: Parameters, ndim: int, file: Path, scenes: str) -> None:
-    stored = dict(np.load(file)) if file.exists() else {}
-    stored |= {f"{scenes}/{ndim}d/{name}": w.numpy() for name, w in weights.items()}
-    partial = file.with_suffix(".partial.npz")
-    np.savez(partial, **stored | {"version": np.array(learned.WEIGHTS_VERSION)})
-    os.replace(partial, file)
+    return minimise(start, one, steps, batch, rate)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("ndim", type=int, choices=SIZES)
     parser.add_argument("file", type=Path)
-    parser.add_argument("--real", type=Path, help="the folder that collect.py made")
-    parser.add_argument("--resume", action="store_true")
-    parser.add_argument("--spots", action="store_true")
+    parser.add_argument("--data", type=Path, help="the folder of real images")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int)
-    parser.add_argument("--sources", type=int, help="the number of scenes to cut examples from")
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual steps and sources")
     given = parser.parse_args(arguments)
-    count, steps, size = SIZES[given.ndim]
-    count, steps, rng = (
-        given.sources or count,
-        given.steps or steps,
-        np.random.default_rng(given.seed),
-    )
-    torch.set_num_threads(1)
-
-    seeds = rng.integers(2**31, size=count + min(HELD_OUT, count))
-    sources = [make_source(int(seed), given.ndim, given.real, given.spots) for seed in seeds]
-    held_out = [draw(rng, source) for source in sources[count:]]
-    scenes = "spots" if given.spots else "any"
-    if given.resume or given.spots:
-        start = learned.load(given.ndim, given.file, scenes if given.resume else "any")
-    else:
-        start = initial(rng)
-    rate = RATE / 2 if given.spots else RATE
-    for step, weights in enumerate(train(start, sources[:count], rng, steps, size, rate), 1):
-        if step % 200 == 0 or step == steps:
-            error = np.mean([float(loss(weights, example, [20, 30])) for example in held_out])
-            print(f"step {step}: {error:.2f} dB held out", flush=True)
-    save(weights, given.ndim, given.file, scenes)
+    rng, stored = np.random.default_rng([given.seed, given.ndim]), {}
+    start = initial(rng)
+    for scenes, (*sizes, batch) in SIZES[given.ndim].items():
+        count, steps, kept = (max(round(given.share * n), 1) for n in (*sizes, HELD_OUT))
+        seeds = rng.integers(2**31, size=count + kept).tolist()
+        sources = [make_source(seed, given.ndim, given.data, scenes == "spots") for seed in seeds]
+        held_out = [draw(rng, source) for source in sources[count:]]
+        for step, weights in enumerate(
+            train(start, sources[:count], rng, steps, batch, RATES[scenes]), 1
+        ):
+            if step % 200 == 0 or step == steps:
+                error = np.mean([float(loss(weights, example, 22)) for example in held_out])
+                print(f"{given.ndim}-D, {scenes}, step {step}: {error:.2f} dB held out", flush=True)
+        start = {name: w.numpy() for name, w in weights.items()}
+        stored |= {f"{scenes}/{given.ndim}d/{name}": w for name, w in start.items()}
+    save(given.file, stored, learned.WEIGHTS_VERSION)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from scipy import fft, ndimage, signal
 from solver.specimens import camera, gaussian, isnr
 
 import napari_pesc as pesc
-from napari_pesc.calibrate.missing_haze import lacks_haze
 from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.grid import Grid
 from napari_pesc.solve.haze import estimate_haze
@@ -135,9 +134,10 @@ def test_a_stack_that_has_lost_its_haze_gets_a_warning(cone, planes):
     for processed in once - 100, (raw - np.median(raw)).clip(0):
         with pytest.warns(pesc.PescWarning) as caught:
             pesc.deconvolve(processed, cone, max_iterations=1)
-        assert any("less out-of-focus light" in str(one.message) for one in caught)
+        assert any("had its background subtracted" in str(one.message) for one in caught)
 
 
 def test_noise_alone_is_not_taken_for_a_lack_of_haze(cone):
     dark = camera(np.zeros((24, 64, 64)), gain=1).astype(np.float32)
-    assert not lacks_haze(dark, 100, cone, "open")
+    result = pesc.deconvolve(dark, cone, offset=100, max_iterations=1)
+    assert not result.calibrations[0].caution.objection

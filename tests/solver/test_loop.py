@@ -10,10 +10,12 @@ from solver.specimens import camera, gaussian
 
 import napari_pesc as pesc
 from napari_pesc.instruments.exposure import Exposure
+from napari_pesc.instruments.whitening import whitening_filter
 from napari_pesc.model.convolution import Convolution
 from napari_pesc.model.grid import Grid
 from napari_pesc.model.kspace import Sampling
 from napari_pesc.model.likelihood import Misfit
+from napari_pesc.model.noise_spectrum import NoiseSpectrum
 from napari_pesc.model.operator import Downsample, Gain, Operator, Stack
 from napari_pesc.priors.weighted import Differences, WeightedSquares, Weighting
 from napari_pesc.solve import loop
@@ -62,7 +64,7 @@ def test_both_instruments_go_through_the_one_loop(monkeypatch):
     )
     image = camera(ndimage.gaussian_filter(900.0 * np.eye(32), 1))
     for psf in gaussian(1, 1), pesc.psf.Kspace():
-        pesc.deconvolve(image, psf)
+        pesc.deconvolve(image, psf, uncorrected="psf-error")  # so without a trial run
     microscope, scanner = operators
     assert microscope.output_shape == image.shape
     assert isinstance(scanner, Sampling)
@@ -108,3 +110,12 @@ def test_a_censored_pixel_pulls_as_the_noises_tail_does():
     misfit = Misfit(np.zeros(25), np.zeros(25)).censoring(np.ones(25, bool), sigma**2)
     pull = (misfit.prox(sigma * t, 1e-6) - sigma * t) / 1e-6 * sigma
     np.testing.assert_allclose(pull, stats.norm.pdf(t) / stats.norm.cdf(t), atol=0.35)
+
+
+@pytest.mark.parametrize("sizes", [(0.0, 0.9), (1.2, 1.2), (-0.4, 0.3)])
+def test_the_whitening_filter_leaves_white_noise_of_the_stated_size(sizes):
+    spectrum, grid = NoiseSpectrum(((1, 0), (0, 1)), sizes), Grid((32, 32))
+    taps, scale = whitening_filter(spectrum, 2)
+    left = abs(grid.transfer(taps)) ** 2 * spectrum.power(grid.frequencies())
+    np.testing.assert_allclose(left, scale**2, rtol=0.08)
+    assert taps.sum() == pytest.approx(1)

@@ -1,14 +1,15 @@
 """Train the networks that estimate an unknown blur, from nothing but a seed. Needs PyTorch.
 
-    python training/blind/train.py CACHE_FOLDER
+    python training/blind/train.py OUT.npz --seed 0
 
-It takes about eight minutes on one core, and writes the package's weights file.
+It takes about eight minutes on one core. make_weights.py runs it.
 """
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 
 import examples
@@ -23,7 +24,7 @@ from napari_pesc.calibrate.blind.model import AIRY_CUTOFF
 
 Batch = dict[str, Tensor]
 
-_WIDTH, _BATCH = 160, 256
+_WIDTH, _BATCH, _EPOCHS = 160, 256, 40
 _JITTER, _DROPOUT = 0.1, 0.1  # against overfitting
 # The first outputs: the logits of the forms, then the logarithms of typical widths.
 _PLANAR_START, _STACK_START = [0, 1.4, -0.5, -1.5], [0, 0, 0, 0.4, 0.4, 1.3, 1.5]
@@ -85,9 +86,10 @@ def train(
     loss: Callable[[Tensor, Batch], Tensor],
     start: list[float],
     epochs: int,
+    seed: int,
 ) -> list[np.ndarray]:
     """A matrix for each layer, with the bias as its last row."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     mean, spread = data["features"].mean(0), data["features"].std(0) + 0.05
     data = {**data, "features": (data["features"] - mean) / spread}
     tensors = {
@@ -124,31 +126,26 @@ def train(
     return found
 
 
-def simulated(file: Path, rows: Iterable[examples.Example]) -> dict[str, np.ndarray]:
-    if not file.exists():
-        found = list(rows)
-        np.savez(file, **{key: [row[key] for row in found] for key in found[0]})
-    return dict(np.load(file))
-
-
-def planar_data(cache: Path) -> dict[str, np.ndarray]:
-    plain = simulated(cache / "planes.npz", examples.planes(default_rng(0), 20_000))
-    shifted = simulated(cache / "shifted.npz", examples.planes(default_rng(1), 5_000, True))
-    return planar_labels({key: np.concatenate([plain[key], shifted[key]]) for key in plain})
-
-
-def stack_data(cache: Path) -> dict[str, np.ndarray]:
-    return simulated(cache / "stacks.npz", examples.stacks(default_rng(0), 8_000))
+def table(rows: Iterable[examples.Example]) -> dict[str, np.ndarray]:
+    found = list(rows)
+    return {key: np.array([row[key] for row in found]) for key in found[0]}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cache", type=Path, help="a folder for the simulated examples")
-    cache = parser.parse_args().cache
-    cache.mkdir(exist_ok=True)
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
     torch.set_num_threads(1)
-    planar = train(planar_data(cache), planar_loss, _PLANAR_START, epochs=40)
-    network.save({2: planar, 3: train(stack_data(cache), stack_loss, _STACK_START, epochs=40)})
+    plain = examples.planes(default_rng(given.seed), 20_000)
+    shifted = examples.planes(default_rng(given.seed + 1), 5_000, interpolated=True)
+    planes = planar_labels(table(chain(plain, shifted)))
+    stacks = table(examples.stacks(default_rng(given.seed), 8_000))
+    networks = {
+        2: train(planes, planar_loss, _PLANAR_START, _EPOCHS, given.seed),
+        3: train(stacks, stack_loss, _STACK_START, _EPOCHS, given.seed),
+    }
+    network.save(networks, given.file)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,12 @@ from ..priors.protocol import Cost
 from ..psf._model import PsfModel
 from ..solve.haze import CoarseScene
 from .camera import CameraMaps
+from .caution import Caution
 from .lamp import DARK_PLANE, Lamp, can_tell, cell_means, estimate
 from .spectrum import Spectrum
 
 Boundary = Literal["open", "periodic"]
-CORRECTIONS = ("flicker", "bleaching", "hot-pixels", "blank-regions", "saturation")
+CORRECTIONS = ("flicker", "bleaching", "hot-pixels", "blank-regions", "saturation", "psf-error")
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ class Calibration:
     unevenness: float = 1.0  # of the noise: its mean variance times its mean precision
     least_variance: float = 1.0  # that any pixel is credited with, in units of sigma^2
     mismatch: float = 0.0  # the evidence in the spectrum that the PSF is too wide
+    rise: float = 0.0  # of the spectrum under this PSF; above 0 the PSF is too wide
     sparseness: float = 1.0  # how few and bright the details are
     correlated: bool = False  # neighbouring pixels share their noise: see `noise_spectrum`
     step: float = 0.0  # between grey levels, or 0 if they are not evenly spaced
@@ -110,6 +112,7 @@ class Calibration:
     cost: str = ""  # the cost's name, for reports
     cost_weight: float | None = None  # against the misfit: for a named cost, and for "ftl"
     iterations: int | None = None  # for the methods that smooth by stopping early
+    caution: Caution = field(default_factory=Caution)  # for the default
     wiener_error: float | None = None  # in sigma^2: the unit of the learned weights
     # Measured like `noise`, and last only so that the other fields keep their positions.
     noise_spectrum: NoiseSpectrum | None = None  # None for white noise

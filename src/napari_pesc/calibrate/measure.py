@@ -10,15 +10,14 @@ from itertools import zip_longest
 import numpy as np
 from scipy import ndimage
 
-from .._errors import warn
 from ..model.noise import CameraNoise, GaussianNoise, Noise
 from ..model.noise_spectrum import NoiseSpectrum
 from .calibration import Calibration, Settings
-from .missing_haze import lacks_haze
+from .glare import without_glare
 from .noise.artefacts import unexplained
 from .noise.channel import Channel
 from .noise.estimate import estimate_noise
-from .spectrum import Spectrum, fit_spectrum, mismatch, sparseness
+from .spectrum import Periodogram, Spectrum, fit_spectrum, mismatch, rise, sparseness
 
 _LEAST_GIVEN_NOISE = 1e-5  # of the image's standard deviation: float32 holds no more
 _OVER_ROUNDING = 2.2  # times its variance: over twice, and past a band's scatter
@@ -124,17 +123,16 @@ def measure(
             nonnegative = not _may_be_signed(channel.images - zero, psf, dark)
 
     variance = (sigma / channel.unit) ** 2
-    if nonnegative and lacks_haze(channel.images[0], zero, psf, settings.boundary):
-        warn(
-            "The stack has less out-of-focus light than this PSF spreads, so the result may be "
-            "too bright and speckled. Use the raw stack, not one that was deconvolved or "
-            "had its background subtracted, and check that the microscope is a widefield one."
-        )
+    periodogram, weights = channel.periodogram, channel.cell_weights
+    if (faded := without_glare(channel.images, variances / channel.unit**2)) is not channel.images:
+        periodogram = Periodogram(faded, psf, settings.boundary == "periodic")
+        weights = weights * (channel.cell_means < faded.max())
     # The periodogram sees the noise under its window. A few bright spots put that far from the
     # frame's mean, and the difference would pass for a scene with finer detail.
-    seen = np.average(variances, weights=channel.cell_weights if len(variances) > 1 else None)
+    seen = np.average(variances, weights=weights if len(variances) > 1 else None)
     seen /= channel.unit**2
-    periodogram = channel.periodogram.whitened(colour) if colour else channel.periodogram
+    sparse = sparseness(periodogram)
+    periodogram = periodogram.whitened(colour) if colour else periodogram
     spectrum, _ = fit_spectrum(periodogram, seen)
     return Calibration(
         noise=noise,
@@ -147,7 +145,8 @@ def measure(
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
         mismatch=mismatch(periodogram, spectrum, seen),
-        sparseness=sparseness(channel.periodogram),
+        rise=rise(periodogram, spectrum),
+        sparseness=sparse,
         correlated=correlated,
         noise_spectrum=colour,
         step=channel.grey_step,

@@ -155,7 +155,9 @@ class Periodogram:
         return _inverse(transform, self.shape)[:, *map(slice, self.window.shape)]
 
 
-def fit_spectrum(periodogram: Periodogram, variance: float | None = None) -> tuple[Spectrum, float]:
+def fit_spectrum(
+    periodogram: Periodogram, variance: float | None = None, may_rise: bool = False
+) -> tuple[Spectrum, float]:
     """The Whittle fit of abs(H)^2 * spectrum + variance. A given variance is kept."""
     count, power, passed, symbol, _ = periodogram.bins
     if not power.any():
@@ -170,6 +172,7 @@ def fit_spectrum(periodogram: Periodogram, variance: float | None = None) -> tup
     height = np.median((np.log(scene) - _TYPICAL_EXPONENT * design[1])[clear])
     start = np.array([height, _TYPICAL_EXPONENT, _TYPICAL_DECAY, np.log(noise)])
     low, high = start + _FIT_RANGES.T
+    low[2] = -high[2] if may_rise else low[2]
     stiffness = _PRIOR_PRECISIONS + np.array([0, 0, 0, 0 if variance is None else _PINNED])
 
     def parts(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -211,6 +214,17 @@ def mismatch(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> f
     count, _, passed, symbol, power = periodogram.bins
     excess = np.log(power / (passed * spectrum.power(symbol) + variance)) - 2.5 / np.sqrt(count)
     return float((count * (passed < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))
+
+
+def rise(periodogram: Periodogram, spectrum: Spectrum) -> float:
+    """Minus the decay that the data ask for, if they ask for a rising power, which no scene has.
+
+    It is about the variance, in square pixels, by which the PSF is too wide even for a sharp scene.
+    The noise's level is free, so that its error cannot pass for this.
+    """
+    if spectrum.decay > _TYPICAL_DECAY:
+        return 0.0
+    return max(-fit_spectrum(periodogram, may_rise=True)[0].decay, 0.0)
 
 
 def sparseness(periodogram: Periodogram) -> float:

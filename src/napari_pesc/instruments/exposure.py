@@ -12,7 +12,7 @@ import numpy as np
 from ..calibrate.calibration import Calibration, Settings
 from ..model.convolution import Convolution
 from ..model.depth import DepthVarying
-from ..model.grid import Grid
+from ..model.grid import Grid, Shape
 from ..model.operator import Crop, Gain, Mask, Operator
 from ..solve.admm import norm
 
@@ -30,6 +30,7 @@ class Exposure:
     saturated: np.ndarray | None = None  # clipped pixels, which have no precision
     gain: np.ndarray | None = None  # float32, positive: a factor on the blurred scene, broadcast
     psf_at: Callable[[float], np.ndarray] | None = None  # by plane, if the PSF varies with depth
+    grid_shape: Shape | None = None  # if the light from beyond that grid is already subtracted
 
     @property
     def frame(self) -> tuple[slice, ...]:
@@ -43,6 +44,8 @@ class Exposure:
     def grid(self) -> Grid:
         """With room for all the scene that can send light into the frame."""
         settings = self.settings
+        if self.grid_shape is not None:
+            return Grid(self.grid_shape, settings.workers)
         return Grid.around(self.observed.shape, self.psf.shape, settings.boundary, settings.workers)
 
     @property
@@ -79,6 +82,12 @@ class Exposure:
     @property
     def flat_fielded(self) -> np.ndarray:
         return self.observed if self.gain is None else self.observed / self.gain
+
+    def with_psf(self, changed: Callable[[np.ndarray], np.ndarray]) -> Exposure:
+        """With the PSF of every depth changed so."""
+        at = self.psf_at
+        psf_at = None if at is None else lambda plane: changed(at(plane))
+        return replace(self, psf=changed(self.psf), psf_at=psf_at)
 
     def window(self, region: tuple[slice, ...]) -> Exposure:
         """A part of the frame, under the PSF of the middle depth."""

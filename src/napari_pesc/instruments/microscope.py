@@ -28,6 +28,7 @@ from .detector import DetectorLikelihood
 from .exposure import Exposure
 from .light import Light
 from .preparing import prepare
+from .whitening import whitened
 
 HAS_LAMP = True
 COST = "adaptive fv"
@@ -69,10 +70,37 @@ def pose(
     origin: Shape | None,
 ) -> Problem:
     exposure, restoring = prepare(frame, psf, settings, calibration, origin)
-    problem = Model.of(exposure).problem()
+    model = Model.of(exposure)
+    problem, restoring = model.problem(), replace(restoring, calibration=model.exposure.calibration)
     return replace(
         problem, picture=lambda scene: restoring(problem.picture(scene)), notes=restoring.notes
     )
+
+
+def _layout(exposure: Exposure) -> tuple[Shape, Shape | None]:
+    settings = exposure.settings
+    shared = settings.coarse.cell if settings.coarse else None
+    return layout(exposure.observed.shape, exposure.psf, settings.boundary, shared)
+
+
+def _less_haze(
+    exposure: Exposure, shape: Shape, cell: Shape | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The frame less the haze that a grid of this shape has no room for, and a smooth scene."""
+    if cell is None:
+        return exposure.observed, None
+    if coarse := exposure.settings.coarse:
+        haze = coarse.haze(exposure.observed.shape, shape)
+    else:
+        haze = estimate_haze(exposure.flat_fielded, exposure.psf, shape, cell)
+    background = haze.background if exposure.gain is None else exposure.gain * haze.background
+    return exposure.observed - background, haze.scene
+
+
+def on_the_defaults_grid(exposure: Exposure) -> Exposure:
+    """For another method that has to keep within the default's memory."""
+    shape, cell = _layout(exposure)
+    return replace(exposure, observed=_less_haze(exposure, shape, cell)[0], grid_shape=shape)
 
 
 class Model:
@@ -81,16 +109,9 @@ class Model:
     def __init__(self, exposure: Exposure, rule: Rule, grid: Grid, cell: Shape | None) -> None:
         self.exposure, self.rule, self.grid, self.cell = exposure, rule, grid, cell
         self.crop = Crop(grid.shape, exposure.observed.shape)
-        signal, smooth = exposure.observed, None
-        if cell is not None:
-            if coarse := exposure.settings.coarse:
-                haze = coarse.haze(signal.shape, grid.shape)
-            else:
-                haze = estimate_haze(exposure.flat_fielded, exposure.psf, grid.shape, cell)
-            background = haze.background
-            signal = signal - (background if exposure.gain is None else exposure.gain * background)
-            smooth, self.coarse_light = haze.scene, binned(self.crop.forward(haze.scene), cell)
-            del haze, background
+        signal, smooth = _less_haze(exposure, grid.shape, cell)
+        if cell is not None and smooth is not None:
+            self.coarse_light = binned(self.crop.forward(smooth), cell)
         self.likelihood = DetectorLikelihood(exposure, signal)
         operator = exposure.operator(grid)
         scene = self._wiener_estimate(operator, smooth)  # of G x, so its image is without G
@@ -99,11 +120,14 @@ class Model:
 
     @classmethod
     def of(cls, exposure: Exposure) -> Model:
-        settings, psf = exposure.settings, exposure.psf
-        shared = settings.coarse.cell if settings.coarse else None
-        shape, cell = layout(exposure.observed.shape, psf, settings.boundary, shared)
-        summary = summarise(psf, exposure.calibration)
-        rule = FusedRule(weights_for(psf.ndim, summary.spottiness), summary, settings.strength)
+        """Under the PSF that is believed, and with white noise."""
+        settings, psf, caution = exposure.settings, exposure.psf, exposure.calibration.caution
+        shape, cell = _layout(exposure)
+        exposure = whitened(exposure.with_psf(caution.narrowed))
+        summary, strength = summarise(exposure.psf, exposure.calibration), settings.strength
+        rule = FusedRule(
+            weights_for(psf.ndim, summary.spottiness), summary, strength * caution.smoothing
+        )
         return cls(exposure, rule, Grid(shape, settings.workers), cell)
 
     def problem(self) -> Problem:
@@ -112,7 +136,7 @@ class Model:
             divisor = np.clip((known.unevenness / _UNEVEN) ** 2, *_DIVISORS)
             tolerance = _SPARSE_TOLERANCE / float(divisor)
         tolerance *= 1 if self.cell is None else _UNDER_HAZE
-        prior, start = LearnedPrior(self.rule, self.grid), self._starts.pop
+        prior, start = LearnedPrior(self.rule, self.grid, known.caution.damping), self._starts.pop
         parts = self.operator, self.likelihood, prior
         return Problem(self.grid, *parts, start, self.picture, tolerance)
 
@@ -134,38 +158,31 @@ class Model:
             blur = Convolution.of(exposure.psf, grid)
         squared_otf, symbol = blur.gram_symbol(), laplacian_symbol(grid.shape)
         noise = exposure.calibration.spectrum.inverse_power(symbol) / self.rule.start_power
+        damping = self.rule.start_damping + exposure.calibration.caution.damping
+        noise += damping * np.maximum(1 - squared_otf, 0)
         if grid.shape != seen.shape:
             noise += np.square((1 - squared_otf) / (1 + symbol / _GUESS_WIDTH))
         scene = grid.filter(image, blur.otf.conj() / (squared_otf + (symbol > 0) * noise))
         return scene if smooth is None else scene + smooth
 
-    def _softened(self, scene: np.ndarray) -> np.ndarray:
+    def softened(self, scene: np.ndarray) -> np.ndarray:
+        """G x within the frame."""
         return self.crop.forward(self.grid.filter(scene, self.rule.softening_gain(self.grid)))
 
-    def estimate(self, scene: np.ndarray) -> np.ndarray:
-        """G x within the frame."""
-        if self.exposure.calibration.nonnegative:
-            return np.maximum(self._softened(np.maximum(scene, 0)), 0)
-        return self._softened(scene)
-
     def picture(self, scene: np.ndarray) -> np.ndarray:
-        """The estimate, with the light that the data hold."""
-        nonnegative = self.exposure.calibration.nonnegative
-        image = self._with_its_light(scene) if nonnegative else np.asarray(self.estimate(scene))
+        """G x, with the light that the data hold."""
+        known, image = self.exposure.calibration, np.asarray(self.softened(scene))
+        if known.nonnegative:
+            residual = self.likelihood.signal - np.asarray(self.operator.forward(scene))
+            light = Light(residual, self.exposure)
+            del residual
+            # Under haze the threshold would eat dim spots, and the coarse scene sets the mean.
+            image = light.clip(image) if self.cell is None else np.maximum(image, 0)
+            image = light.restored(image, _FAINT * math.sqrt(known.least_variance))
         if self.cell is None:
             return image
         image = with_lowest_frequencies(image, self.coarse_light, self.cell)
-        return image.clip(0 if nonnegative else -np.inf)
-
-    def _with_its_light(self, scene: np.ndarray) -> np.ndarray:
-        exposure = self.exposure
-        faint = _FAINT * math.sqrt(exposure.calibration.least_variance)
-        light = Light(self.likelihood.signal - np.asarray(self.operator.forward(scene)), exposure)
-        if self.cell is None:
-            image = light.clip(np.asarray(self._softened(scene)))
-        else:  # under haze the threshold would eat dim spots, and the coarse scene sets the mean
-            image = np.asarray(self.estimate(scene))
-        return light.restored(image, faint)
+        return image.clip(0 if known.nonnegative else -np.inf)
 
 
 def haze_cell(shape: Shape, psf: np.ndarray, settings: Settings) -> Shape | None:

@@ -11,7 +11,10 @@ import numpy as np
 
 from .._arrays import result_dtype
 from ..calibrate.calibration import Calibration, Settings
+from ..calibrate.caution import Caution
 from ..instruments import instrument_for
+from ..instruments.caution import with_caution
+from ..instruments.microscope import on_the_defaults_grid
 from ..instruments.preparing import prepare, sample_exposure
 from ..model.grid import Shape
 from ..model.noise import CameraNoise
@@ -49,11 +52,18 @@ def adapt(
     """The calibration, with its level chosen again if that was for another method or cost."""
     instrument = instrument_for(psf_model)
     instrument.check(settings)
-    if instrument is not instrument_for(calibration.psf_model):
-        origins, frames = zip(*samples(), strict=True)  # the two measure different things
+    is_for_these = calibration.chosen_for == settings.purpose
+    # Two instruments measure different things, and a narrowed PSF gives another spectrum.
+    if instrument is not instrument_for(calibration.psf_model) or (
+        calibration.caution.width < 1 and not is_for_these
+    ):
+        origins, frames = zip(*samples(), strict=True)
         return calibrate(frames, psf, settings, origins, psf_model)
-    if calibration.chosen_for == settings.purpose:
+    if is_for_these:
         return calibration
+    calibration = replace(calibration, caution=Caution())
+    if settings.is_default:
+        calibration = with_caution(calibration, list(samples()), psf, settings)
     return choice.with_level(
         calibration,
         psf,
@@ -77,12 +87,17 @@ def restore(
     first = frame.flat[0]
     if first == frame.flat[-1] and np.isfinite(first) and np.all(frame == first):
         yield Iterate(partial(frame.astype, result_dtype(frame.dtype)), 0.0, 0.0, 0.0, 1.0, True)
-    elif settings.is_default:
+    elif settings.is_default and not (lucy_steps := calibration.caution.lucy_steps):
         pose = instrument_for(calibration.psf_model).pose
         yield from solve(pose(frame, psf, settings, calibration, origin), settings.max_iterations)
     else:
         exposure, restoring = prepare(frame, psf, settings, calibration, origin)
-        for state in METHODS[settings.method](exposure):
+        method = METHODS[settings.method]
+        if settings.is_default:
+            known = replace(exposure.calibration, iterations=lucy_steps)
+            exposure = on_the_defaults_grid(replace(exposure, calibration=known))
+            method = METHODS["richardson-lucy"]
+        for state in method(exposure):
 
             def image(state: Iterate = state) -> np.ndarray:
                 return restoring(state.image())

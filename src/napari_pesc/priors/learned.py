@@ -22,11 +22,11 @@ from .weighted import WeightedSquares, Weighting, along
 Weights = Mapping[str, np.ndarray]
 
 WEIGHTS_FILE = Path(__file__).with_name("weights.npz")
-WEIGHTS_VERSION = 2
+WEIGHTS_VERSION = 3
 STEPS = (2, 3, 3, 4)  # iterations between reweightings: the fewest that cost no quality
 HIDDEN, PIXEL_FEATURES, CHANNEL_FEATURES = 16, 8, 16
 # The channel's outputs, and what each stage adds to the first two.
-OUTPUTS = {"bias": HIDDEN + 4, "penalties": 4, "start": 1, "softening": 2, "last": 4}
+OUTPUTS = {"bias": HIDDEN + 4, "penalties": 4, "start": 2, "softening": 2, "last": 4}
 STAGE_OUTPUTS = {"bias": HIDDEN + 4, "multiplier": 2, "penalties": 4}
 
 # Times the mean squared OTF. With next to no blur or noise, which training hardly saw, the learned
@@ -107,6 +107,7 @@ class Rule:
         channel = _split(weights["channel_out"] @ seen + weights["channel_out_bias"], OUTPUTS)
 
         self.start_power = np.exp(channel["start"][0]) / strength  # a factor on the spectrum
+        self.start_damping = np.exp(2 * channel["start"][1] - 7)  # a floor under the squared OTF
         sides = 0.25 / (1 + np.exp(-2 * channel["softening"]))
         sides = sides * np.minimum(summary.softening_limit / (sides[0] + sides[1] + 1e-12), 1)
         # The scene goes under the taps (s, 1 - 2 s, s) along each axis, for both of these s.
@@ -201,7 +202,9 @@ class LearnedPrior:
 
     steps = STEPS
 
-    def __init__(self, rule: Rule, grid: Grid) -> None:
+    def __init__(self, rule: Rule, grid: Grid, damping: float = 0.0) -> None:
+        """`damping` is the least rho of the sign over that of the data."""
+        self.damping = damping
         self.rule, self.grid, self.nonnegative = rule, grid, rule.summary.nonnegative
         self._variances: Any = None
 
@@ -211,7 +214,8 @@ class LearnedPrior:
         rule, own = self.rule, self.rule.stages[stage]
         self._variances = rule.variances(self.grid, stage, bands, self._variances, scene, precision)
         band_rho = own.band_rho.reshape(-1, *(1,) * len(self.grid.shape))
-        return Weighting(WeightedSquares(self._variances), own.data_rho, band_rho, own.sign_rho)
+        sign_rho = own.sign_rho + self.damping * own.data_rho
+        return Weighting(WeightedSquares(self._variances), own.data_rho, band_rho, sign_rho)
 
     def release(self) -> None:
         self._variances = None

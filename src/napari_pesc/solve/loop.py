@@ -22,7 +22,7 @@ from .admm import Term, Variables
 from .fused import Figures, Solver, fused, plain
 from .problem import TOLERANCE, Problem
 
-_LEAST_FIXED_STEPS, _MOST_ITERATIONS = 5, 150
+LEAST_FIXED_STEPS, _MOST_ITERATIONS = 5, 150
 _LATE, _DOUBLING = 28, 8  # from this iteration on, a smaller tolerance doubles every 8
 _LEAST_DISTANCE = 0.1  # rms, in noise sigmas: so that a frame with nothing to restore converges
 
@@ -88,7 +88,7 @@ class Loop:
 
 def solve(problem: Problem, max_iterations: int | None = None) -> Iterator[Iterate]:
     loop, limit = Loop(problem), max_iterations or _MOST_ITERATIONS
-    least_count = sum(problem.prior.steps) + _LEAST_FIXED_STEPS
+    least_count = sum(problem.prior.steps) + LEAST_FIXED_STEPS
     least_distance = _LEAST_DISTANCE * math.sqrt(math.prod(problem.operator.output_shape))
     steps, samples = loop.iterate(), max(problem.likelihood.samples, 1)
     for count, figures in enumerate(islice(steps, limit), 1):

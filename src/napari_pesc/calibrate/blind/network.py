@@ -13,10 +13,10 @@ _FILE = Path(__file__).with_name("weights.npz")
 _VERSION = 1
 
 
-def save(networks: Mapping[int, Sequence[np.ndarray]]) -> None:
+def save(networks: Mapping[int, Sequence[np.ndarray]], file: Path) -> None:
     """For each number of axes, a matrix for each layer with the bias as its last row."""
     arrays = {f"{n}d{k}": w for n, layers in networks.items() for k, w in enumerate(layers)}
-    np.savez_compressed(_FILE, allow_pickle=False, version=_VERSION, **arrays)
+    np.savez_compressed(file, allow_pickle=False, version=_VERSION, **arrays)
 
 
 @cache

@@ -13,6 +13,7 @@ from ..._arrays import Region, Shape, checksum
 from ..._errors import InputError, warn
 from ..._host import for_arrays
 from ...calibrate import psf_fit
+from ...calibrate.blind import EstimatedPsf
 from ...calibrate.calibration import Calibration
 from ...calibrate.defects import evened
 from ...calibrate.frame_figures import Figures, figures_of
@@ -44,16 +45,29 @@ class Channels:
     def psfs(self) -> list[Psf]:
         return [Psf(job.kernel, job.calibration.psf_model) for job in self.jobs.values()]
 
-    def findings(self) -> list[str]:
+    def _named(self, at: Shape) -> str:
         several = math.prod(self.layout.shape[axis] for axis in self.layout.channel_axes) > 1
+        return f"Channel {', '.join(map(str, at))}: " * several
+
+    def findings(self) -> list[str]:
         return [
-            f"Channel {', '.join(map(str, at))}: " * several + sentence
+            self._named(at) + sentence
             for at, job in self.jobs.items()
             for sentence in (
                 *(job.calibration.psf_model.findings() if job.calibration.psf_model else ()),
+                *filter(None, [job.calibration.caution.reason(_is_stated(job))]),
                 *job.settings.camera.notes,
             )
         ]
+
+    def warn_of_wrong_psfs(self) -> None:
+        for at, job in self.jobs.items():
+            if job.calibration.caution.is_severe and _is_stated(job):
+                warn(f"{self._named(at)}{job.calibration.caution.reason(stated=True)}")
+
+
+def _is_stated(job: Job) -> bool:
+    return not isinstance(job.calibration.psf_model, EstimatedPsf)
 
 
 @dataclass(frozen=True)

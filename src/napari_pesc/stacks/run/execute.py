@@ -78,6 +78,8 @@ def execute(plan: Plan, sink: Sink, watched: bool = True) -> Generator[Progress,
         yield progress(Stage.COMPILING, 0.0)
         _warm_up(len(plan.request.layout.frame_axes))
     channels = yield from prepare(plan, progress, sink.memo)
+    if plan.request.options.calibrations is None:  # or it was said when they were made
+        channels.warn_of_wrong_psfs()
     if any(psf.model is not None for psf in plan.request.psfs):
         plan = make_plan(plan.request, sink.results_held, channels.psfs())
     run = Run(sink.adjust(plan), channels, started)

@@ -28,6 +28,10 @@ _SWITCHES = {
         "Seams and blank regions",
         "Leave out what stitching, registration or masking has filled in.",
     ),
+    "psf-error": (
+        "A PSF that is too wide",
+        "Sharpen less where the image is sharper than the PSF allows.",
+    ),
     "saturation": (
         "Saturated pixels",
         "Take pixels at the camera's limit as at least that bright.",

@@ -1,14 +1,9 @@
-"""Turn public images into the folder of sharp scenes that `train.py --real` reads.
-
-    python training/collect.py DATA OUT
-
-docs/method.md names the files and their sources. None of them is a benchmark image.
-"""
+"""The public images that serve as sharp scenes. docs/training.md names them and their sources."""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import nibabel
@@ -28,6 +23,10 @@ def _fluorescence(data: Path) -> Iterator[np.ndarray]:
     for channel in tifffile.imread(data / "microscopy/bbbc022_3ch.tif"):
         yield channel
         yield _binned(channel, 2, 2)
+    for file in sorted((data / "train").glob("*.tif")):
+        if not file.name.startswith("mri"):
+            image = tifffile.imread(file)
+            yield _binned(image, *[3 if min(image.shape) > 800 else 2] * 2)
     pollen = tifffile.imread(data / "microscopy/pollen3d.tif")
     yield _binned(pollen, 1, 2, 2)
     yield pollen[14:18].mean(0)
@@ -40,14 +39,16 @@ def _mri(data: Path) -> Iterator[np.ndarray]:
     abdomen = pydicom.dcmread(data / "mri/dicom/MR-SIEMENS-DICOM-WithOverlays.dcm").pixel_array
     yield abdomen[100:380]
     yield _binned(abdomen[100:380], 2, 2)
+    for file in sorted((data / "train").glob("mri*.tif")):
+        head = tifffile.imread(file)
+        yield from (head, head[len(head) // 2], head[:, head.shape[1] // 2])
     for name in ("dipy_aniso_vox.nii.gz", "nibabel_anatomical.nii", "nibabel_example4d.nii.gz"):
         volume = nibabel.load(data / "mri" / name).get_fdata()
         yield (volume[32:96, ..., 0] if volume.ndim == 4 else volume).T.clip(0)
 
 
-if __name__ == "__main__":
-    data, out = map(Path, sys.argv[1:])
-    out.mkdir(exist_ok=True)
-    for kind, scenes in ("fluorescence", _fluorescence), ("mri", _mri):
-        for number, scene in enumerate(scenes(data)):
-            np.save(out / f"{kind}{number}.npy", np.asarray(scene, np.float32))
+@cache
+def real_scenes(data: Path, kind: str) -> list[np.ndarray]:
+    """Of the kind "fluorescence" or "mri", in 2-D and 3-D."""
+    scenes = _fluorescence if kind == "fluorescence" else _mri
+    return [np.asarray(scene, np.float32) for scene in scenes(data)]

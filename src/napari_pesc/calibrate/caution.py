@@ -1,0 +1,45 @@
+"""How far a channel's PSF is not believed. instruments/caution.py chooses it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..psf._resample import resample
+
+
+@dataclass(frozen=True)
+class Caution:
+    width: float = 1.0  # of the PSF that is undone, over that of the given one
+    smoothing: float = 1.0  # a factor on `strength`
+    damping: float = 0.0  # frequencies whose squared OTF is far under this are hardly restored
+    lucy_steps: int = 0  # if not 0, so many steps of Richardson-Lucy take the default's place
+    objection: str = ""  # what was wrong without this caution
+
+    def narrowed(self, psf: np.ndarray) -> np.ndarray:
+        return psf if self.width == 1 else resample(psf, self.width, 1.0)
+
+    @property
+    def is_severe(self) -> bool:
+        """Whether the result is far softer than the right PSF would make it."""
+        return self.width < 0.8 or self.damping > 0.05 or self.lucy_steps > 0
+
+    def reason(self, stated: bool) -> str | None:
+        """`stated` is whether the user gave the PSF or its optics, and so can mend them."""
+        if not self.objection:
+            return None
+        if self.lucy_steps:
+            remedy = f"the result is that of {self.lucy_steps} steps of Richardson-Lucy"
+        elif self.width < 1:
+            remedy = f"the PSF was narrowed to {self.width:.0%} of its width"
+        else:
+            remedy = "the detail that the PSF passes only weakly was restored less"
+        advice = (
+            " Check the PSF or the NA, the wavelength and the voxel size, and that the image was "
+            "not already deconvolved or had its background subtracted."
+        )
+        return (
+            f"The image does not bear its PSF out: {self.objection}. "
+            f"So as not to invent structure, {remedy}.{advice * stated}"
+        )

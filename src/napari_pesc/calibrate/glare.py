@@ -1,0 +1,46 @@
+"""A speck or a bead that outshines the specimen must not set the figures of the whole channel."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from ..model.cells import binned, coverage, enlarged
+
+_CELL = {1: 16, 2: 6, 3: 4}  # pixels
+# No place counts for more than so many times the energy of detail at this quantile of the cells,
+# unless more than a few places are so bright.
+_MOST, _QUANTILE, _FEW = 30.0, 0.9, 4
+# Unless the other cells have this energy over their noise's, the bright places are the specimen.
+_OVER_NOISE = 1.5
+
+
+def without_glare(images: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The samples, faded to their median around such places, or themselves if there are none.
+
+    `variances` are those of the noise in different places.
+    """
+    shape = images.shape[1:]
+    cell, pair = (_CELL[len(shape)],) * len(shape), (2,) * len(shape)
+    if min(shape) < 2 or images[0].size < 100 * np.prod(cell):
+        return images
+    energies = np.array([_energy(image, pair, cell) for image in images])
+    high = np.quantile(energies, _QUANTILE)
+    usual, noise = (np.mean(v, where=v <= np.quantile(v, _QUANTILE)) for v in (energies, variances))
+    tops = ndimage.maximum_filter(energies, (1, *[5] * len(shape))) == energies
+    high = max(high, np.sort(energies[tops])[::-1][: _FEW + 1][-1])
+    if energies.max() < _MOST * high or usual < _OVER_NOISE * noise:
+        return images
+    median, faded = np.median(images.ravel()[:: images.size // 10_000 | 1]), []
+    for image, energy in zip(images, energies, strict=True):
+        glaring = ndimage.maximum_filter(energy > _MOST * high, 5).astype(np.float32)
+        weight = enlarged(1 - ndimage.gaussian_filter(glaring, 0.6), cell, shape)
+        faded.append(median + weight * weight * (image - median))
+    return np.array(faded)
+
+
+def _energy(image: np.ndarray, pair: tuple[int, ...], cell: tuple[int, ...]) -> np.ndarray:
+    """Of the steps between blocks of two pixels each way. Noise gives its variance."""
+    blocks = binned(image, pair) / coverage(image.shape, pair)
+    squares = np.square(np.diff(blocks, append=blocks[..., -1:])) * 2.0 ** (image.ndim - 1)
+    return binned(squares, tuple(n // 2 for n in cell))
