@@ -12,7 +12,7 @@ from napari_pesc.calibrate.calibration import Settings
 from napari_pesc.calibrate.measure import measure
 from napari_pesc.instruments.preparing import expose
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*of the pixels are (hot|saturated)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*of the pixels are saturated")
 
 PHOTONS = 8 * photo()[20:148, 60:188]
 TRUTH, IMAGE = 2 * PHOTONS + 100, camera(blur(8 * photo())[20:148, 60:188])
@@ -120,7 +120,9 @@ def test_seams_in_tiles(clean):
     seam = (Y == 60) | ((X == 50) & (Y > 60))
     result = pesc.deconvolve(np.where(seam, 0, IMAGE), PSF, tile=64)
     assert not result.image[seam].any()
-    assert result.findings == ("Some of the pixels had no data, and were left as they are.",)
+    assert result.findings == (
+        "Some of the pixels had no data or were written over, and were left as they are.",
+    )
     assert loss(result.image, clean, ~ndimage.binary_dilation(seam)) < 0.3
 
 

@@ -123,9 +123,9 @@ def test_hot_and_dead_pixels_are_left_out(clean):
     image, chance = IMAGE.copy(), np.random.default_rng(0).random(IMAGE.shape)
     image[chance < 0.001] = 60000
     image[(chance > 0.999) & (IMAGE > 190)] = 0
-    with pytest.warns(pesc.PescWarning, match="hot or dead"):
-        restored = pesc.deconvolve(image, PSF).image
-    assert isnr(TRUTH, IMAGE, restored) > isnr(TRUTH, IMAGE, clean) - 0.3
+    result = pesc.deconvolve(image, PSF)
+    assert "hot or dead" in result.findings[0]
+    assert isnr(TRUTH, IMAGE, result.image) > isnr(TRUTH, IMAGE, clean) - 0.3
 
 
 @pytest.mark.parametrize("ceiling", [4095, 3000])

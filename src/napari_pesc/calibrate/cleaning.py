@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .._errors import warn
 from .blanked import edge_width, mask_value
@@ -13,6 +14,7 @@ from .calibration import Settings
 from .defects import Defects
 from .saturation import saturation_level
 
+_TRACE = 1e-3  # of the pixels: less saturation is only a finding
 _SAMPLED = 10_000  # steps between pixels: they give their 95th centile to 1%
 _CENTILE = 2.8  # that centile of Gaussian noise, in sigmas
 
@@ -36,19 +38,15 @@ class Cleaned:
     saturation: float | None  # the level
     hot: float  # shares of the pixels
     saturated: float
+    overexposed: float  # saturated because of the specimen, and not by the noise alone
 
     def warn(self) -> None:
         """Of what the user must act on."""
-        if self.saturated:
+        if self.overexposed > _TRACE:
             level = "" if self.saturation is None else f" at {self.saturation:g}"
             warn(
-                f"{100 * self.saturated:.2g}% of the pixels are saturated{level}. They are fitted "
-                "as lower bounds, so intensities there are guesses: do not measure them."
-            )
-        if self.hot:
-            warn(
-                f"{100 * self.hot:.2g}% of the pixels are hot or dead: sharper than the PSF "
-                "allows. They are left out of the fit and restored from their neighbours."
+                f"{100 * self.saturated:.2g}% of the pixels are saturated{level}. Intensities "
+                "there are guesses: do not measure them, or take the image with less light."
             )
 
 
@@ -62,7 +60,7 @@ def clean(
     found, measured = [], []
     for sample, settings in zip(samples, each, strict=True):
         settings = settings.with_lamp_of(sample, psf, mask, offset)
-        one = Defects.of(sample, settings, mask, mask_edge, offset)
+        one = Defects.of(sample, settings, mask, mask_edge, offset, psf)
         one.find_hot(psf, (0.0, 0.0, _rough_variance(one.image, step)), settings)
         found.append(one)
         measured.append(np.where(out, np.nan, sample) if (out := one.left_out).any() else sample)
@@ -77,4 +75,13 @@ def clean(
         saturation=saturation,
         hot=float(np.mean([one.hot.mean() for one in found])),
         saturated=float(np.mean([one.saturated.mean() for one in found])),
+        overexposed=float(np.mean([_in_patches(one.saturated) for one in found])),
     )
+
+
+def _in_patches(saturated: np.ndarray) -> float:
+    """The share of the pixels that lie in a block of them. Noise lifts pixels one by one."""
+    if not saturated.any():
+        return 0.0
+    block = np.ones((1,) * (saturated.ndim - 2) + (2, 2)[: saturated.ndim], bool)
+    return float(ndimage.binary_opening(saturated, block).mean())

@@ -11,6 +11,7 @@ from scipy import ndimage
 from . import blanked, saturation
 from .calibration import Settings
 from .lamp import DARK_PLANE
+from .outliers import patches, planes
 
 _ROUNDS = 3  # a defect can hide a weaker one beside it until it is filled
 _MANY = 0.02  # of the pixels: so many holes touch, and need a start from their nearest neighbours
@@ -23,7 +24,7 @@ class Defects:
 
     image: np.ndarray  # float64, with the offset
     unmeasured: np.ndarray  # NaN, marked as bad, blanked, or interpolated towards a blank
-    blank: np.ndarray
+    blank: np.ndarray  # blanked or painted over, and to stay as they are
     hot: np.ndarray
     saturated: np.ndarray
 
@@ -35,6 +36,7 @@ class Defects:
         mask: float | None,
         mask_edge: int,
         offset: float,
+        psf: np.ndarray | None = None,
     ) -> Defects:
         """With those that need no measure of the noise."""
         maps, image, none = (
@@ -43,9 +45,12 @@ class Defects:
             np.zeros(frame.shape, bool),
         )
         unmeasured, blank = ~np.isfinite(image), none
-        if mask is not None and "blank-regions" not in settings.uncorrected:
-            blank = blanked.masked(frame, mask)
-            unmeasured |= blanked.with_edge(blank, mask_edge)
+        if "blank-regions" not in settings.uncorrected:
+            if mask is not None:
+                blank = blanked.masked(frame, mask)
+                unmeasured |= blanked.with_edge(blank, mask_edge)
+            blank = blank | _foreign(image, psf, unmeasured)
+            unmeasured |= blank
         if maps.bad is not None:
             unmeasured |= maps.bad
         if maps.dark is not None:
@@ -70,9 +75,9 @@ class Defects:
     def notes(self, counted: bool) -> list[str]:
         """Sentences on what was found. Tiles overlap, so their counts would not add up."""
         kinds = (
-            (self.blank, "had no data, and were left as they are"),
+            (self.blank, "had no data or were written over, and were left as they are"),
             (self.hot, "were hot or dead, and were restored from their neighbours"),
-            (self.saturated, "were saturated, and were fitted as lower bounds"),
+            (self.saturated, "were saturated, so intensities there are guesses"),
         )
         return [
             f"{count if counted else 'Some'} of the pixels {what}."
@@ -106,10 +111,22 @@ def evened(sample: np.ndarray, psf: np.ndarray, settings: Settings) -> np.ndarra
     offset, maps = settings.offset or 0.0, settings.camera
     settings = settings.with_lamp_of(sample, psf, 0.0 if sample.min() == 0 else None, offset)
     if settings.gain() is None and maps.dark is None and maps.bad is None:
-        return sample
-    found = Defects.of(sample, settings, blanked.mask_value([sample], psf), 0, offset)
+        if "blank-regions" in settings.uncorrected or not (out := _foreign(sample, psf)).any():
+            return sample
+        return np.where(out, np.nan, sample)
+    found = Defects.of(sample, settings, blanked.mask_value([sample], psf), 0, offset, psf)
     clipped = sample == saturation.saturation_level([sample])
     return np.where(found.unmeasured | clipped, np.nan, found.image).astype(np.float32)
+
+
+def _foreign(
+    frame: np.ndarray, psf: np.ndarray | None, known: np.ndarray | None = None
+) -> np.ndarray:
+    """The patches and the empty planes, which did not come through the lens."""
+    found = patches.find(frame, psf is not None and patches.blurs_edges(psf), known)
+    if frame.ndim == 3:
+        found[planes.empty(frame)] = True
+    return found
 
 
 def remove_hot(image: np.ndarray, psf: np.ndarray, noise: Sequence[float]) -> np.ndarray:

@@ -16,6 +16,8 @@ from scipy import linalg, ndimage
 
 from ..model.cells import binned
 from .blanked import masked
+from .outliers import patches
+from .outliers import planes as odd_planes
 
 _LEAST_PLANES, _LEAST_WIDTH = 12, 16  # in fewer planes, one layer cannot be told from flicker
 _CELLS, _LEAST_CELL = 32, 4  # along each side of a plane, and their size in pixels
@@ -39,6 +41,7 @@ _OVER_EDGES = 15.0  # an even layer gives up to 11 in a frame as wide as the sta
 # In the logarithm. Less costs under 0.1 dB, and nobody goes on recording after more.
 _LEAST_BLEACHING, _MOST_BLEACHING = 0.05, 1.2
 _WIDEFIELD = 2.5  # how much farther along Z the PSF's light reaches than its peak: 1.3 if confocal
+_MOST_WRONG = 0.25  # of the planes. If more do not fit, it is the PSF that is wrong
 DARK_PLANE = 0.2  # a plane with a lower gain is left out
 
 
@@ -55,8 +58,8 @@ class Lamp:
 
 
 def can_tell(shape: tuple[int, ...], psf: np.ndarray, uncorrected: Collection[str]) -> bool:
-    """Whether a frame of this shape, with Z first, can show a gain that is not its specimen's."""
-    if len(shape) != 3 or shape[0] < _LEAST_PLANES or min(shape[1:]) < _LEAST_WIDTH:
+    """Whether a frame of this shape, with Z first, can show a flaw that is not its specimen's."""
+    if len(shape) != 3 or shape[0] < odd_planes.LEAST_PLANES or min(shape[1:]) < _LEAST_WIDTH:
         return False
     if "flicker" in uncorrected and "bleaching" in uncorrected:
         return False
@@ -68,16 +71,21 @@ def _is_smooth(light: np.ndarray) -> bool:
     return bool(abs(light[::2].sum() - light[1::2].sum()) < _MOST_AT_NYQUIST * light.sum())
 
 
+def _cell(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return (1, *(max(_LEAST_CELL, math.ceil(n / _CELLS)) for n in shape[1:]))
+
+
 def cell_means(planes: np.ndarray, mask: float | None) -> np.ndarray:
     """Each plane on a coarse grid, with NaN in cells of which too little was measured."""
-    blank = None if mask is None else masked(planes, mask, axes=(1, 2))
-    cell = (1, *(max(_LEAST_CELL, math.ceil(n / _CELLS)) for n in planes.shape[1:]))
+    blank = np.zeros(planes.shape, bool) if mask is None else masked(planes, mask, axes=(1, 2))
+    blank |= patches.find(planes, blurred=True, blank=blank)
+    cell = _cell(planes.shape)
     whole = np.s_[:, : planes.shape[1] // cell[1] * cell[1], : planes.shape[2] // cell[2] * cell[2]]
     with np.errstate(over="ignore", invalid="ignore"):
         means = binned(planes[whole], cell)
-        if blank is None and np.isfinite(means).all():
+        if not blank.any() and np.isfinite(means).all():
             return means.astype(float)
-        measured = (np.isfinite(planes) & (True if blank is None else ~blank))[whole]
+        measured = (np.isfinite(planes) & ~blank)[whole]
         share = binned(measured, cell).astype(float)
         share[share < _LEAST_MEASURED] = np.nan
         return binned(np.where(measured, planes[whole], 0), cell) / share
@@ -87,13 +95,57 @@ def estimate(
     cells: np.ndarray, shape: tuple[int, ...], psf: np.ndarray, uncorrected: Collection[str] = ()
 ) -> Lamp | None:
     """From the `cell_means`, less the offset, of a stack of this shape. None if all is even."""
-    known = np.isfinite(cells)
+    known = np.isfinite(cells) & ~odd_planes.empty(cells)[:, None, None]
     planes = np.flatnonzero(known.mean((1, 2)) > 0.25 * known.mean())
     usable = known[planes].all(0)
-    if len(planes) < _LEAST_PLANES or usable.mean() < 0.2:
+    if len(planes) < odd_planes.LEAST_PLANES or usable.mean() < 0.2:
         return None
-    cells = np.where(usable, cells[planes], 0)
+    cells = np.where(usable, cells, 0)
+    axial, wrong = _axial_profile(psf, _cell(shape)), list[int]()
+    first = gains, notes = _gains(cells[planes], usable, planes, shape, psf, uncorrected)
+    while "flicker" not in uncorrected:
+        lit = gains > DARK_PLANE
+        even = cells[planes[lit]][:, usable] / gains[lit, None]
+        if not (rows := odd_planes.misplaced(even, planes[lit], axial)):
+            break
+        wrong = sorted(wrong + planes[lit][rows].tolist())
+        if len(wrong) > _MOST_WRONG * len(cells):
+            (gains, notes), planes, wrong = first, np.union1d(planes, wrong), []
+            break
+        planes = np.setdiff1d(planes, wrong)  # they had a say in the gains
+        gains, notes = _gains(cells[planes], usable, planes, shape, psf, uncorrected)
+    everywhere = np.interp(np.arange(len(known)), planes, gains).astype(np.float32)
+    everywhere[wrong] = 0
+    notes += [
+        f"Plane {plane} does not fit the planes beside it, and was left out. It may be from "
+        "another depth or time."
+        for plane in wrong
+    ]
+    return Lamp(everywhere, tuple(notes)) if notes else None
+
+
+def _axial_profile(psf: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
+    """The light that a point leaves in its own cell, plane by plane."""
+    _, *peak = np.unravel_index(psf.argmax(), psf.shape)
+    rows, columns = (
+        (1 - abs(np.arange(n) - at) / size).clip(0)
+        for n, at, size in zip(psf.shape[1:], peak, cell[1:], strict=True)
+    )
+    return rows @ psf @ columns
+
+
+def _gains(
+    cells: np.ndarray,
+    usable: np.ndarray,
+    planes: np.ndarray,
+    shape: tuple[int, ...],
+    psf: np.ndarray,
+    uncorrected: Collection[str],
+) -> tuple[np.ndarray, list[str]]:
+    """Those of these planes, and sentences on them."""
     gains, notes = np.ones(len(planes)), list[str]()
+    if len(planes) < _LEAST_PLANES:
+        return gains, notes
     if "flicker" not in uncorrected:
         sums = _under_patterns(cells, usable, tapered=True)
         gains, notes = _flicker(sums, planes, psf.sum((1, 2)))
@@ -111,8 +163,7 @@ def estimate(
                 f"Bleaching took {1 - fading[-1] / fading[0]:.0%} of the light between the first "
                 "plane and the last. All planes were restored to the mean brightness."
             )
-    everywhere = np.interp(np.arange(len(known)), planes, gains).astype(np.float32)
-    return Lamp(everywhere, tuple(notes)) if notes else None
+    return gains, notes
 
 
 def _under_patterns(cells: np.ndarray, usable: np.ndarray, tapered: bool) -> np.ndarray:

@@ -28,12 +28,14 @@ class Restoring:
     calibration: Calibration
     dtype: np.dtype
     blank: np.ndarray | np.bool_
+    kept: np.ndarray  # the frame's values there
     notes: tuple[str, ...]  # sentences on what was corrected
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         restored = np.multiply(image, self.calibration.sigma, dtype=self.dtype)
         restored += self.calibration.offset
-        restored[self.blank] = self.calibration.mask or 0.0
+        if self.kept.size:
+            restored[self.blank] = self.kept
         return restored
 
 
@@ -51,7 +53,7 @@ def prepare(
         exposure = replace(exposure, psf_at=lambda plane: model.kernel(first + plane))
     notes = (*(settings.lamp.notes if settings.lamp else ()), *found.notes(not settings.tiled))
     blank = found.blank if found.blank.any() else np.False_
-    return exposure, Restoring(calibration, result_dtype(frame.dtype), blank, notes)
+    return exposure, Restoring(calibration, result_dtype(frame.dtype), blank, frame[blank], notes)
 
 
 def sample_exposure(
@@ -72,7 +74,7 @@ def expose(
 ) -> tuple[Exposure, Defects]:
     """The frame in the solver's units. The maps and gains of `settings` are cut to the frame."""
     offset, sigma, line = calibration.offset, calibration.sigma, calibration.variance_line()
-    found = Defects.of(frame, settings, calibration.mask, calibration.mask_edge, offset)
+    found = Defects.of(frame, settings, calibration.mask, calibration.mask_edge, offset, psf)
     found.image -= offset
     found.image /= sigma
     slope, intercept, floor = line or (0.0, 1.0, 1.0)
