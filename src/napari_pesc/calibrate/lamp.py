@@ -101,12 +101,12 @@ def estimate(
     if len(planes) < odd_planes.LEAST_PLANES or usable.mean() < 0.2:
         return None
     cells = np.where(usable, cells, 0)
-    axial, wrong = _axial_profile(psf, _cell(shape)), list[int]()
+    axial, wrong = odd_planes.axial_profile(psf, _cell(shape)), list[int]()
     first = gains, notes = _gains(cells[planes], usable, planes, shape, psf, uncorrected)
     while "flicker" not in uncorrected:
         lit = gains > DARK_PLANE
-        even = cells[planes[lit]][:, usable] / gains[lit, None]
-        if not (rows := odd_planes.misplaced(even, planes[lit], axial)):
+        even = cells[planes[lit]] / gains[lit, None, None]
+        if not (rows := odd_planes.misplaced(even, usable, planes[lit], axial)):
             break
         wrong = sorted(wrong + planes[lit][rows].tolist())
         if len(wrong) > _MOST_WRONG * len(cells):
@@ -122,16 +122,6 @@ def estimate(
         for plane in wrong
     ]
     return Lamp(everywhere, tuple(notes)) if notes else None
-
-
-def _axial_profile(psf: np.ndarray, cell: tuple[int, ...]) -> np.ndarray:
-    """The light that a point leaves in its own cell, plane by plane."""
-    _, *peak = np.unravel_index(psf.argmax(), psf.shape)
-    rows, columns = (
-        (1 - abs(np.arange(n) - at) / size).clip(0)
-        for n, at, size in zip(psf.shape[1:], peak, cell[1:], strict=True)
-    )
-    return rows @ psf @ columns
 
 
 def _gains(

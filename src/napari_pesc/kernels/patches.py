@@ -13,6 +13,7 @@ _SEED, _LEAST_JUMP = 6.0, 3.0  # typical steps: to start a patch, and for the re
 _HIGH_SEED = 12.0  # for a patch that is not paint, whose flood goes further
 _JUMP_SKIRT = 0.12  # of a jump: the most that the next step may be
 _MOST_OUTLINE = 2.8  # pixel edges for each pixel: 2.2 for a stroke, 3 or 4 for scattered hot pixels
+_FEW, _SOLID = 30, 1.5  # under so many pixels, a patch must be solid: hot clusters can touch
 _HOT_WIDTH = 3  # clusters and lines that are no wider are the camera's
 # Paint has one value. This share of its outline must be a jump: if there are both higher and lower
 # pixels around it, and if it could be a specimen that was clipped.
@@ -148,7 +149,7 @@ def _may_be_hot(pixels: np.ndarray, outline: int, shape: tuple[int, int], paint:
         across = high - low + 1
         if across <= _HOT_WIDTH and (not paint or len(pixels) >= across * shape[1 - axis]):
             return True
-    return outline >= _MOST_OUTLINE * len(pixels)
+    return outline >= (_SOLID if len(pixels) < _FEW else _MOST_OUTLINE) * len(pixels)
 
 
 @kernel
