@@ -22,7 +22,7 @@ from napari_pesc.calibrate.calibration import CORRECTIONS, Settings
 from napari_pesc.calibrate.measure import measure
 from napari_pesc.instruments.preparing import expose
 
-FOLDERS = ("microscopy", "formats", "real", "mri", "classic")
+FOLDERS = ("microscopy", "formats", "real", "noise", "train", "mri", "classic")
 MOST_VOXELS = 2**19
 WIDEFIELD_STACKS = ("celegans", "deconwolf", "bead_field", "widefield", "nikon_zstack", "tczyx.czi")
 LENS = {"na": 1.3, "wavelength": 0.52, "immersion_index": 1.515, "spacing": (0.25, 0.09, 0.09)}
@@ -37,7 +37,7 @@ def frames(data: Path) -> Iterator[tuple[str, np.ndarray]]:
             image = pesc.io.read(path, lazy=True)
         except pesc.InputError:
             continue
-        if path.name.startswith("pair_"):
+        if path.name.startswith("pair_") or path.parent.name == "noise":
             yield path.name, np.asarray(image.data[0])
             continue
         axes = image.axes if "Z" in image.axes else image.axes.replace("Q", "Z")

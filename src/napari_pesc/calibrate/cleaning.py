@@ -12,19 +12,10 @@ from .._errors import warn
 from .blanked import edge_width, mask_value
 from .calibration import Settings
 from .defects import Defects
+from .noise.estimate import rough_noise
 from .saturation import saturation_level
 
 _TRACE = 1e-3  # of the pixels: less saturation is only a finding
-_SAMPLED = 10_000  # steps between pixels: they give their 95th centile to 1%
-_CENTILE = 2.8  # that centile of Gaussian noise, in sigmas
-
-
-def _rough_variance(image: np.ndarray, step: float) -> float:
-    """Errs high, as the scene's slopes count too."""
-    rows = image.reshape(-1, image.shape[-1])[:: image.size // _SAMPLED | 1]
-    steps = np.abs(np.diff(rows))
-    sigma = np.quantile(steps, 0.95) / _CENTILE if steps.size else 0
-    return max(sigma, step, 1e-7 * np.ptp(rows)) ** 2
 
 
 @dataclass
@@ -61,7 +52,11 @@ def clean(
     for sample, settings in zip(samples, each, strict=True):
         settings = settings.with_lamp_of(sample, psf, mask, offset)
         one = Defects.of(sample, settings, mask, mask_edge, offset, psf)
-        one.find_hot(psf, (0.0, 0.0, _rough_variance(one.image, step)), settings)
+        if "hot-pixels" not in off:
+            known = np.where(one.unmeasured, np.nan, one.image)
+            slope, intercept, floor = rough_noise(known, step).variance_line()
+            least = max(slope, step, 1e-7 * float(np.ptp(one.image))) ** 2  # one photon or level
+            one.find_hot(psf, (slope, intercept, max(floor, least)), settings)
         found.append(one)
         measured.append(np.where(out, np.nan, sample) if (out := one.left_out).any() else sample)
     saturation = None if "saturation" in off else saturation_level(measured)

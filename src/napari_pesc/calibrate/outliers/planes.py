@@ -21,6 +21,7 @@ _MOST_LEFT = (0.3, 0.12, 0.05)  # of the misfit, once one, two and three planes 
 _EACH = 0.5  # and each of them must take away this share of what was left
 _BOTH_SIGNS = 0.1  # of the squared error
 _SHARPER = 1.4  # a thin layer is safe even if the PSF is so many times too wide
+_BEYOND = 3.0  # planes. A bright layer so far outside the stack shows in its last plane alone
 _FLICKER = 0.1  # of the light: smaller changes of the planes' means are left to the lamp's gains
 _DETAIL = 0.65  # the most of the detail's misfit that may stay, for each plane. Chance leaves 0.85
 _AROUND = 5  # cells along each side, whose mean is the haze
@@ -79,7 +80,7 @@ def misplaced(
         if (
             out
             and _matters(precision, values, out)
-            and not _may_be_a_layer(precision, values, out, left, _layers(places, axial))
+            and not _may_be_a_layer(precision, values, out, left, places, axial)
             and not _may_be_a_cropped_cone(precision, cells[window], usable, out, left)
         ):
             found.append((left ** (1 / len(out)), [start + row for row in out]))
@@ -131,14 +132,22 @@ def _matters(precision: np.ndarray, values: np.ndarray, out: list[int]) -> bool:
 
 
 def _may_be_a_layer(
-    precision: np.ndarray, light: np.ndarray, out: list[int], left: float, layers: np.ndarray
+    precision: np.ndarray,
+    values: np.ndarray,
+    out: list[int],
+    left: float,
+    places: np.ndarray,
+    axial: np.ndarray,
 ) -> bool:
     """A layer only adds light, and a gap only takes it. Both leave misfit in the other planes."""
-    errors = _errors(precision, light, out)
-    if min(np.sum(errors.clip(0) ** 2), np.sum(errors.clip(max=0) ** 2)) > _BOTH_SIGNS * np.sum(
-        errors**2
-    ):
+    errors = _errors(precision, values, out)
+    added = np.sum(errors.clip(0) ** 2) / np.sum(errors**2)
+    if _BOTH_SIGNS < added < 1 - _BOTH_SIGNS:
         return False
+    beyond = _BEYOND if added > 0.5 else 0.5
+    depths = np.arange(-beyond, places[-1] + beyond + 0.5, 0.5)
+    offsets = np.arange(len(axial)) - axial.argmax()
+    layers = np.interp(_SHARPER * (places[:, None] - depths), offsets, axial, 0, 0)
     taken = np.sum(_errors(precision, layers, out) * (precision[out] @ layers), 0)
     return bool(left >= np.min(1 - taken / (np.sum(precision @ layers * layers, 0) + 1e-12)))
 
@@ -152,13 +161,6 @@ def _may_be_a_cropped_cone(
     haze = ndimage.uniform_filter(cells, (1, _AROUND, _AROUND))[:, usable]
     detail = cells[:, usable] - haze / ndimage.uniform_filter(1.0 * usable, _AROUND)[usable]
     return bool(_left(precision, _gram(precision, detail), np.array([out])) > _DETAIL ** len(out))
-
-
-def _layers(places: np.ndarray, axial: np.ndarray) -> np.ndarray:
-    """What these planes show of a thin layer at each depth, under a sharper PSF."""
-    depths = np.arange(-0.5, places[-1] + 1, 0.5)
-    offsets = np.arange(len(axial)) - axial.argmax()
-    return np.interp(_SHARPER * (places[:, None] - depths), offsets, axial, 0, 0)
 
 
 def _precision(places: np.ndarray, axial: np.ndarray) -> np.ndarray:
