@@ -21,7 +21,7 @@ import napari_pesc as pesc
 from napari_pesc.io.psf_choice import choose_psf
 
 FOLDERS = ("microscopy", "formats", "real", "noise", "train")
-SIDES = {"Z": 24, "Y": 192, "X": 192}
+SIDES = {"Z": 24, "Y": 160, "X": 160}
 STACK_SIDE = 64
 MOST_WARNED = 1 / 3
 
@@ -46,7 +46,10 @@ def middle(path: Path) -> pesc.io.Image:
 def warnings_on(image: pesc.io.Image) -> set[str]:
     """The start of each, without its figures."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        choice = choose_psf(image, "auto", fit=False)
+        try:
+            choice = choose_psf(image, "auto", fit=False)
+        except pesc.InputError:  # with no optics, the blur is estimated
+            choice = choose_psf(image, "auto")
         pesc.deconvolve(image.data, choice.psf, workers=1, **choice.options)
     return {re.sub(r"\d[\d.e+-]*", "#", str(one.message))[:48] for one in caught}
 
