@@ -118,8 +118,9 @@ RAMP = np.linspace(0, 100, 96)
     ],
 )
 def test_a_sharp_or_empty_image_is_not_deblurred(image):
-    with pytest.warns(pesc.PescWarning, match="No blur could be measured"):
-        assert estimate(image).kernel().size == 1
+    model = estimate(image)
+    assert model.kernel().size == 1
+    assert "No blur was measured" in model.findings()[0]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..._errors import InputError, warn
+from ..._errors import InputError
 from . import network
 from .evidence import Shape, features
 from .model import KIND, VERSION, WIDTHS, EstimatedPsf
@@ -38,18 +38,11 @@ def fit(
     for output in _outputs([np.asarray(pixels) for _, pixels in samples]):
         outputs.append(output)
         yield 1 - 0.5 ** len(outputs)
-    model = _decoded(outputs, shape)
-    if model.form == "none":
-        warn(
-            "No blur could be measured: the image is sharp already, has no usable structure, or "
-            "is blurred unlike a microscope's. It is only denoised. To deblur it, give the optics "
-            "or a PSF."
-        )
-    return model
+    return _decoded(outputs, shape)
 
 
 def estimate(image: np.ndarray) -> EstimatedPsf:
-    """`fit` for one frame of two or three axes, with no progress and no warning."""
+    """`fit` for one frame of two or three axes, with no progress."""
     return _decoded(list(_outputs([image])), image.shape)
 
 
