@@ -30,7 +30,8 @@ def test_a_spectrum_has_the_correlation_of_its_formula():
 def test_filtered_noise_has_its_level_and_correlations_under_any_psf(sigmas, psf):
     noise = ndimage.gaussian_filter(6 * white(CELLS.shape), sigmas)
     known = measure([CELLS + noise], psf, Settings())
-    expected = [np.mean(noise * np.roll(noise, 1, axis)) / noise.var() for axis in (0, 1)]
+    variance = 1.13 * noise.var()  # with the white floor that every spectrum is given
+    expected = [np.mean(noise * np.roll(noise, 1, axis)) / variance for axis in (0, 1)]
     assert known.sigma == pytest.approx(noise.std(), rel=0.12)
     assert known.noise_spectrum.correlations() == pytest.approx(expected, abs=0.07)
 

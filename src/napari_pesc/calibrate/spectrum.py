@@ -22,6 +22,7 @@ _CLEARLY_PASSED = 0.05  # of the blur's greatest squared gain: there the scene's
 # featureless image. In order: log amplitude, exponent, decay and log noise variance.
 _TYPICAL_EXPONENT, _TYPICAL_DECAY = 1.5, 0.1
 _PRIOR_PRECISIONS = np.array([0.01, 4.0, 2.0, 0.05])
+_COLOUR_ERROR = 1.25  # a fitted spectrum of the noise can be too low by this factor in some band
 _PINNED = 1e12  # the precision of a value that may not move
 _FIT_RANGES = np.array([(-60, 12), (-_TYPICAL_EXPONENT, 2.5), (-_TYPICAL_DECAY, 3.0), (-40, 40)])
 
@@ -117,12 +118,13 @@ class Periodogram:
 
         self._energy = np.float32(np.prod([w @ w for w in sides]))
         self.bins = self._binned()
+        self.noise_margin = 1.0  # power under this many times the noise is not taken for scene
 
     def whitened(self, noise: NoiseSpectrum) -> Periodogram:
         """As if samples and blur had gone through the filter that makes this noise white."""
         other, power = copy.copy(self), noise.power(Grid(self.shape).frequencies()).astype("f4")
         other.transform, other.passed = self.transform / np.sqrt(power), self.passed / power
-        other.bins = other._binned()
+        other.bins, other.noise_margin = other._binned(), _COLOUR_ERROR
         return other
 
     def _binned(self) -> np.ndarray:
@@ -164,7 +166,7 @@ def fit_spectrum(
         return Spectrum(variance or 1.0, 1.0), variance or 0.0
     power = np.maximum(power, 1e-16 * power.max())
     design = np.stack([np.ones_like(symbol), -np.log(symbol + KNEE), -symbol, 0 * symbol])
-    noise = variance or float(np.quantile(power, 0.1))
+    noise = variance * periodogram.noise_margin if variance else float(np.quantile(power, 0.1))
     clear = passed >= _CLEARLY_PASSED * passed.max()
     scene = np.maximum(power - noise, noise) / (passed + 1e-30)
     # A frame no larger than the PSF sees almost none of the scene's power, and must not guess it.

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-_LEAST_SIDE = 48  # pixels: fewer columns give no spectrum, and shorter ones no mean
+LEAST_SIDE = 48  # pixels: fewer columns give no spectrum, and shorter ones no mean
 _MOST_RUNS = 64  # each column is averaged into so many runs of pixels, for speed
 _NEARBY = (3, 5)  # runs and columns over which flatness is judged
 _LEAST_AGREEMENT, _CHANCE = 0.4, 4.0  # the correlation of two halves; in standard errors
@@ -72,7 +72,7 @@ def column_offsets(planes: np.ndarray) -> np.ndarray | None:
     the stripes' share of the power, so a line loses less than the stripes are high.
     """
     finite = np.isfinite(planes)
-    if min(planes.shape[1:]) < _LEAST_SIDE or not finite.any():
+    if min(planes.shape[1:]) < LEAST_SIDE or not finite.any():
         return None
     top, scale = planes[finite].max(), float(np.abs(planes[finite].astype(float)).max()) or 1.0
     # Blanked and clipped pixels have lost their offsets.

@@ -20,7 +20,8 @@ from .blocks import Blocks
 
 _LEAST_BLOCKS, _LEAST_PIXELS = 16, 3000  # fewer give no spectrum
 _BIN = 32  # blocks of like brightness, whose median stands for the noise there
-_CLASSES = (0.0, 0.15), (0.15, 0.35), (0.4, 0.85)  # quantiles of activity: flattest, flat and busy
+# Quantiles of the blocks' activity: the flattest, the flat, the busy and all.
+_CLASSES = (0.0, 0.15), (0.15, 0.35), (0.4, 0.85), (0.0, 1.0)
 _UNEVEN = 1.6  # noise itself can be this much stronger in busier blocks, as with few photons
 _SCENE = 0.25  # the log ratio of busier to flatter blocks at which a frequency has half its weight
 _LEAST_TRUSTED = 0.1  # of the frequencies: fewer give no spectrum
@@ -31,8 +32,9 @@ _WHITE_SHARE = 0.4  # of the frequencies, the quietest: a white floor is at leas
 _LEVEL, _WHITE = 0.06, 0.17
 _CHANCE = 2.5  # times the square that chance alone gives
 _MOST_LAG = 4  # pixels, summed over the axes
+_PLATEAU = 1.5  # times the greatest power that is clearly noise: the most that any has
 _SMOOTHNESS = 0.002  # the price of the log power's squared slope, which levels it under the scene
-_LEAST_POWER = 0.03  # of the mean: whitening lifts no frequency more than six times
+_LEAST_POWER = 0.13  # of the mean is added: with less, errors at edges rule the weakest frequencies
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,35 @@ def _is_level(
     return bool(weight @ (fitted - weight @ fitted) ** 2 < tolerance**2 + _CHANCE * chance)
 
 
+def _coloured(blocks: Blocks, flattest: np.ndarray, flat: np.ndarray, every: np.ndarray) -> Colour:
+    """The flattest blocks show the noise even where most others hold the scene.
+
+    In doubt this errs high: noise that is left over would be restored as structure.
+    """
+    scene, calm = _scene_in(flattest, flat, blocks), np.logaddexp(flattest, flat) - math.log(2)
+    trust = _trust(scene, blocks)
+    # Filtered noise is uneven, so that its flattest blocks have less than their share.
+    uneven = np.clip(np.median(every - calm), 0, math.log(_UNEVEN))
+    power = np.exp(np.minimum(every, calm + uneven - (1 - trust) * scene))
+    # Under the scene the spectrum is taken to be level.
+    power = np.minimum(power, _PLATEAU * np.max(trust * power))
+    floor = _LEAST_POWER * power.mean()
+    weight = np.maximum(trust, 0.3) * np.sqrt(power + floor)
+    lags, coefficients, fitted = _cepstrum(blocks, np.log(power + floor), weight, _MOST_LAG)
+    spectrum = NoiseSpectrum(tuple(lags[1:]), tuple(map(float, coefficients[1:])))
+    variance = np.exp(fitted[0]) / spectrum.power(tuple(blocks.frequencies))[0]
+    # The weakest frequencies hold rounding and leakage, which need not follow the signal.
+    order = np.argsort(np.log(blocks.energy.mean(0) + floor) - np.log(power) + floor / power)
+    return Colour(spectrum, power / variance, order)
+
+
 def fit_colour(blocks: Blocks, least: float) -> Colour:
     """A white floor of less than the variance `least` is only rounding."""
     order = blocks.quietest_first()
     white, count = Colour(None, np.ones(len(order)), order), len(blocks.energy) / blocks.overlap
     if count < _LEAST_BLOCKS or count * len(order) < _LEAST_PIXELS or not blocks.energy.any():
         return white
-    flattest, flat, busy = _classes(blocks, order[: len(order) // 2])
+    flattest, flat, busy, every = _classes(blocks, order[: len(order) // 2])
     calm = np.logaddexp(flattest, flat) - math.log(2)
     scene = _scene_in(calm, busy, blocks)
     weight = _trust(scene, blocks) ** 2
@@ -118,15 +142,4 @@ def fit_colour(blocks: Blocks, least: float) -> Colour:
     above_rounding = np.average(np.exp(calm), weights=quiet) > least
     if above_rounding and _is_level(blocks, (calm + busy - scene) / 2, quiet, 0.75, _LEVEL):
         return white
-
-    # The noise is coloured. The flattest blocks show it even where most others hold the scene.
-    scene = _scene_in(flattest, flat, blocks)
-    weight = _trust(scene, blocks)
-    power = np.exp(calm - scene)
-    floor = _LEAST_POWER * np.average(power, weights=weight)
-    lags, coefficients, fitted = _cepstrum(blocks, np.log(power + floor), weight, _MOST_LAG)
-    spectrum = NoiseSpectrum(tuple(lags[1:]), tuple(map(float, coefficients[1:])))
-    variance = np.exp(fitted[0]) / spectrum.power(tuple(blocks.frequencies))[0]
-    # The weakest frequencies hold rounding and leakage, which need not follow the signal.
-    order = np.argsort(np.log(blocks.energy.mean(0) + floor) - np.log(power) + floor / power)
-    return Colour(spectrum, power / variance, order)
+    return _coloured(blocks, flattest, flat, every)

@@ -69,6 +69,8 @@ def _points(blocks: Blocks, colour: Colour) -> np.ndarray:
     activity = loud @ (1 / np.sqrt(loud.mean(0) + 1e-30))
     figures = np.stack([blocks.signal(bands[0]), *(energy[:, band].mean(1) for band in bands)])
     least, points = math.ceil(_LEAST_BLOCKS * blocks.overlap), []
+    # Under a filter neighbouring frequencies rise and fall together, so flat means less noise.
+    lower = _LOWER if colour.spectrum is None else _LOWER / 3
     for members in _bins(figures[0], least):
         flattest = members[np.argsort(activity[members])]
         counts = np.minimum(np.maximum(_SHARES * len(members), least), len(members)).astype(int)
@@ -81,7 +83,7 @@ def _points(blocks: Blocks, colour: Colour) -> np.ndarray:
         second = second * np.exp(-error)  # what chance does not explain
         share = _scene_share(first, second, third)
         shares = np.stack([share, share + np.maximum(second / variances[0] - 1, 0) / 2])
-        fault = _LOWER * np.log(variances) + np.log1p(shares) + _CHANCE * errors
+        fault = lower * np.log(variances) + np.log1p(shares) + _CHANCE * errors
         best = np.unravel_index(fault.argmin(), fault.shape)
         error = math.hypot(errors[best], _MODEL_ERROR)
         points.append((signal[best[1]], variances[best], error, shares[best], len(members)))
@@ -144,7 +146,10 @@ def fit_level(blocks: Blocks, colour: Colour) -> tuple[float, Line | None]:
     clean |= points[1] <= points[1, clean].min()
     signal, variance, error, scene, count = points[:, clean]
     error = np.hypot(error, scene)
-    level = float(np.average(variance, weights=count / (1 + (scene / _SOME_SCENE) ** 2)))
+    weights = count / (1 + (scene / _SOME_SCENE) ** 2)
+    if colour.spectrum is not None:  # it shares its frequencies with edges, which fill some bins
+        weights *= variance <= _FAR_ABOVE**2 * np.quantile(variance, 0.25)
+    level = float(np.average(variance, weights=weights))
     line = _line_through(signal, variance, error)
     if not clean[-1] and (line is None or np.ptp(signal) < _EVEN * math.sqrt(level)):
         line = _line_of_skew(blocks, level)  # all that is bright is too sharp to show its noise
