@@ -1,6 +1,7 @@
 """What fitting the lens gains and costs. Exits 1 if it harms, or takes longer than the restoration.
 
     python benchmarks/lens.py                  simulated lenses: ISNR with and without the fit
+    python benchmarks/lens.py --misstated      a wrong NA or voxel size: the kernel's widths
     python benchmarks/lens.py --stack FILE     the EPFL C. elegans crop: time, residual and streaks
     python benchmarks/lens.py --beads FILE     PSF-Extractor's bead field: the fit against its beads
 
@@ -86,6 +87,30 @@ def simulated() -> bool:
     return harmless
 
 
+def misstated() -> bool:
+    """Whether each fitted kernel's widths are nearer to the true ones than the textbook's are."""
+    optics, scene = Optics(**OPTICS, modality="widefield"), dict(scenes())["fibres"]
+    true = lens.nominal(optics, SHAPE, SPACING).kernel()
+    light = signal.fftconvolve(scene, true, "same")[:, 12:-12, 12:-12].clip(0)
+    image = pesc.simulate(light, np.ones((1, 1, 1)), photons=3000, rng=0, **CAMERA).image
+    print("FWHM over the true one (z, x): textbook, fitted")
+    nearer = True
+    for name, stated, spacing in (
+        ("pixels stated 1.5 times too small", optics, np.divide(SPACING, (1, 1.5, 1.5))),
+        ("pixels stated 1.3 times too large", optics, np.multiply(SPACING, (1, 1.3, 1.3))),
+        ("z step stated 1.5 times too small", optics, np.divide(SPACING, (1.5, 1, 1))),
+        ("NA stated as 1.05", replace(optics, na=1.05), SPACING),
+    ):
+        model = fitted(image, stated, tuple(spacing))
+        before, after = (
+            np.divide(pesc.psf.fwhm(one.kernel()), pesc.psf.fwhm(true))[::2]
+            for one in (model.textbook(), model)
+        )
+        print(name, before.round(2), after.round(2), *model.findings(), flush=True)
+        nearer &= bool(np.abs(np.log(after)).max() <= np.abs(np.log(before)).max())
+    return nearer
+
+
 def streaks(restored: np.ndarray) -> float:
     """The contrast of what is drawn beyond the specimen's detail, in planes 8 to 35."""
     empty = restored[8:36, 16:-16, 16:-16]
@@ -145,8 +170,11 @@ if __name__ == "__main__":
         "--picture", help="with --stack, a PNG of xz sections: textbook over fitted"
     )
     parser.add_argument("--beads")
+    parser.add_argument("--misstated", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore", pesc.PescWarning)
+    if args.misstated:
+        sys.exit(not misstated())
     if args.stack:
         sys.exit(not stack(args.stack, args.picture))
     sys.exit(not (beads(args.beads) if args.beads else simulated()))

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage, signal, stats
 
-from napari_pesc import InputError, PescWarning, psf
+from napari_pesc import InputError, psf
 from napari_pesc.calibrate import lens
+from napari_pesc.calibrate.lens.search import Search
+from napari_pesc.calibrate.lens.selection import support
 from napari_pesc.psf._pupil import Pupil, ansi_index
 
 WATER = psf.Optics(na=1.0, wavelength=0.52, immersion_index=1.333, modality="widefield")
@@ -111,7 +113,9 @@ def test_a_model_is_stored_whole_and_serves_other_voxels(bent):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
+        ({"stretch": [1]}, "damaged"),
+        ({"stretch": [1, 1e-6]}, "no fit gives"),
         ({"phase": None}, "damaged"),
         ({"phase": [0, "nan"]}, "finite"),
         ({"fill": 2}, "no objective"),
@@ -121,6 +125,17 @@ def test_a_model_is_stored_whole_and_serves_other_voxels(bent):
 def test_a_damaged_model_is_refused(change, words):
     with pytest.raises(InputError, match=words):
         lens.from_json(lens.nominal(WATER, SHAPE, SPACING).as_json() | change)
+
+
+def test_a_lens_of_version_1_opens_unchanged():
+    optics = {"na": 1.0, "wavelength": 0.52, "immersion_index": 1.333, "modality": "widefield"}
+    stored = {"kind": "lens", "version": 1, "optics": optics, "shape": SHAPE, "spacing": SPACING}
+    stored |= {"phase": [0] * 12 + [0.5], "amplitude": [], "fill": 1.05, "fitted": True}
+    model = lens.from_json(stored | {"depth": 0.0, "depth_rate": 0.0, "beam_scale": 1.0})
+    pupil = Pupil((0,) * 12 + (0.5,), (), 1.05)
+    assert model == replace(lens.nominal(WATER, SHAPE, SPACING), pupil=pupil, fitted=True)
+    assert "collar" in model.findings()[0]
+    assert "NA of 1.05" in model.findings()[1]
 
 
 def test_flaws_of_the_camera_and_the_lamp_do_not_mislead(bent_image):
@@ -149,6 +164,75 @@ def test_curved_membranes_are_not_taken_for_a_bent_lens():
     assert np.abs(model.kernel() - textbook).max() < 0.02 * textbook.max()
 
 
+def test_a_lens_that_predicts_no_better_is_dropped(monkeypatch):
+    def with_coma(unknowns, values, *_):
+        coma = unknowns.column("group") == "phase 3 1"
+        return values + 0.5 * coma, coma
+
+    monkeypatch.setattr(lens.fitting, "simplest", with_coma)
+    model = fitted(imaged(drawn_psf(planes=1)[0], spots((100, 100))), spacing=SPACING[1:])
+    assert model == replace(model.textbook(), fitted=True)
+    assert "did not predict" in model.findings()[0]
+
+
+def test_held_out_voxels_move_neither_the_scene_nor_the_lens():
+    image = imaged(drawn_psf(coma=0.4, planes=1)[0], spots((64, 64)))
+    textbook = lens.nominal(WATER, image.shape, SPACING[1:])
+    search = Search(textbook, lens.fitting._crops(textbook, [((0, 0), image)]), 1)
+    list(search.run(0))
+    spoilt = search.fork()
+    spoilt.scene._image = search.scene._image + np.float32(50) * ~search.scene._seen
+    for one in search, spoilt:
+        list(one.adjust())
+    np.testing.assert_array_equal(spoilt.values, search.values)
+    np.testing.assert_array_equal(spoilt.scene.values, search.scene.values)
+    assert spoilt.scene.held_out_losses().sum() > 5 * search.scene.held_out_losses().sum()
+
+
+def test_the_support_is_a_paired_t():
+    plain, better = np.random.default_rng(0).gamma([[4], [3]], size=(2, 40))
+    assert support(plain, better) == pytest.approx(stats.ttest_rel(plain, better).statistic)
+
+
+def test_small_beads_between_voxels_leave_a_perfect_confocal_alone():
+    optics = replace(WATER, modality="confocal", excitation=0.488, pinhole=1)
+    spacing, rng = (0.25, 0.08, 0.08), np.random.default_rng(4)
+    kernel = psf.from_optics(optics, spacing, shape=(15, 41, 41))
+    shifts = rng.uniform(-1, 1, (6, 3)) * (3, 13, 13)
+    light = sum(ndimage.fourier_shift(fft.fftn(kernel), shift) for shift in shifts)
+    model = fitted(camera(fft.ifftn(light).real), optics, spacing)
+    assert model == replace(model.textbook(), fitted=True)
+
+
+def test_a_sharper_psf_is_found_as_such_and_the_pixel_size_is_named():
+    truth, stated = drawn_psf(), (0.5, 0.085, 0.085)
+    model = fitted(imaged(truth), spacing=stated)
+    assert psf.fwhm(model.kernel()) == pytest.approx(psf.fwhm(truth), rel=0.12)
+    (finding,) = model.findings()
+    assert "pixels of about 0.13 µm, not 0.085" in finding
+    assert lens.from_json(json.loads(json.dumps(model.as_json()))) == model
+
+
+@pytest.mark.parametrize(
+    ("stretch", "words"),
+    [
+        ((0.6, 0.8), "NA of about 1.25, not 1."),
+        ((1, 1.3), "pixels of about 0.1 µm, not 0.13. Check the stated voxel size"),
+        ((0.5, 1), "with a z step of about 1 µm, not 0.5."),
+        ((0.5, 0.5), "0.26 µm, not 0.13, and a z step"),  # no NA in water is as high as 2
+        ((1.01, 0.98), "Nothing needs adjusting"),
+    ],
+)
+def test_the_cause_of_a_wrong_size_is_named(stretch, words):
+    model = replace(lens.nominal(WATER, SHAPE, SPACING), stretch=stretch, fitted=True)
+    assert words in " ".join(model.findings())
+
+
+def test_weak_evidence_sends_nobody_to_adjust_the_microscope(bent):
+    aberrations = replace(bent, support=3.2).findings()[:3]
+    assert all("evidence is weak" in one and "Check" not in one for one in aberrations)
+
+
 @pytest.mark.parametrize(
     ("image", "spacing", "words"),
     [
@@ -161,10 +245,13 @@ def test_curved_membranes_are_not_taken_for_a_bent_lens():
         (np.ones(SHAPE), (6, 0.13, 0.13), "too large"),
     ],
 )
-def test_with_nothing_to_fit_the_textbook_psf_comes_with_a_warning(image, spacing, words):
-    with pytest.warns(PescWarning, match=words):
-        model = fitted(image, spacing=spacing)
+@pytest.mark.filterwarnings("error")
+def test_with_nothing_to_fit_the_textbook_psf_comes_with_its_reason(image, spacing, words):
+    model = fitted(image, spacing=spacing)
     assert model == lens.nominal(WATER, image.shape, spacing)
+    (finding,) = lens.from_json(json.loads(json.dumps(model.as_json()))).findings()
+    assert words in finding
+    assert "textbook PSF is used" in finding
 
 
 @pytest.mark.parametrize(
@@ -231,8 +318,7 @@ def test_the_depth_and_its_direction_are_fitted_for_the_whole_frame(deep_image):
     assert "µm in the first plane" in model.findings()[-1]
 
 
-def test_a_given_depth_is_kept_and_only_its_direction_is_found(deep_image, monkeypatch):
-    monkeypatch.setattr(lens.fitting, "STAGES", 3)  # the direction is chosen in the first
+def test_a_given_depth_is_kept_and_only_its_direction_is_found(deep_image):
     truth, image = deep_image
     model = fitted(image[:, :40, :40], replace(MOUNTED, depth=12), DEEP_SPACING)
     assert (model.depth, model.depth_rate) == (truth.depth, truth.depth_rate)
@@ -258,7 +344,8 @@ def test_deeper_planes_have_dimmer_kernels_that_stay_centred():
 def test_other_microscopes_get_their_widths(change, truly, spacing):
     optics = replace(WATER, **change)
     truth = psf.from_optics(replace(optics, **truly), spacing)
-    model = fitted(imaged(truth), optics, spacing)
+    # Bright, since in a dim image a thicker specimen predicts as well as a thicker sheet.
+    model = fitted(camera(signal.fftconvolve(spots(), truth, "same"), 8000), optics, spacing)
     errors = [
         np.abs(np.log(np.divide(psf.fwhm(found.kernel()), psf.fwhm(truth)))).max()
         for found in (model, model.textbook())

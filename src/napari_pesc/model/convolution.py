@@ -17,6 +17,8 @@ def transfer(kernel: np.ndarray, shape: Shape) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Convolution(Operator):
+    """Any axes before the grid's are a batch of scenes."""
+
     grid: Grid
     otf: np.ndarray  # the transfer function, shaped as a spectrum
     shift_invariant = True
@@ -31,10 +33,17 @@ class Convolution(Operator):
         return self.grid.shape
 
     def forward(self, scene: np.ndarray) -> np.ndarray:
-        return self.grid.filter(scene, self.otf)
+        return self._filtered(scene, self.otf)
 
     def adjoint(self, image: np.ndarray) -> np.ndarray:
-        return self.grid.filter(image, self.otf.conj())
+        return self._filtered(image, self.otf.conj())
+
+    def _filtered(self, values: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        if values.ndim == len(self.grid.shape):
+            return self.grid.filter(values, gain)
+        if len(values) == 1:  # saves a copy
+            return self._filtered(values[0], gain)[None]
+        return np.stack([self._filtered(one, gain) for one in values])
 
     def gram_symbol(self, weight: Weight = 1.0) -> Weight:
         return weight * (np.square(self.otf.real) + np.square(self.otf.imag))

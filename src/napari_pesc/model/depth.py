@@ -1,13 +1,17 @@
-"""Blur that changes along the first axis: y(z) = sum over k of c_k(z) (h_k * x)(z).
+"""Blur that changes along the first axis, as a sum of convolutions with profiles c_k along it.
 
-The h_k are the principal components of the PSFs along depth (Arigovindan et al., Optics Express
-18, 2010). Here the profiles c_k act after the convolutions, on the planes of the image and not of
-the scene, because that form has a tight bound in frequency.
+`DepthVarying` is y(z) = sum over k of c_k(z) (h_k * x)(z). The h_k are the principal components of
+the PSFs along depth (Arigovindan et al., Optics Express 18, 2010). The profiles act after the
+convolutions, on the planes of the image and not of the scene, because that form has a tight bound
+in frequency, which ADMM needs.
+
+`DepthInterpolated` is y = sum over k of h_k * (c_k x). The h_k are the PSFs at a few depths, and
+the c_k interpolate between them. It is linear in those PSFs, which a fit of the lens needs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -81,6 +85,43 @@ class DepthVarying(Operator):
         if isinstance(inner, Convolution) and inner.grid.shape == self.grid.shape:
             return replace(self, otfs=tuple(otf * inner.otf for otf in self.otfs))
         return super().__matmul__(inner)
+
+
+@dataclass(frozen=True)
+class DepthInterpolated(Operator):
+    """Any axes before the grid's are a batch of scenes."""
+
+    blurs: tuple[Convolution, ...]
+    profiles: tuple[np.ndarray, ...]  # each of shape (planes of the grid, 1, ...)
+
+    @classmethod
+    def between(
+        cls, blurs: Sequence[Convolution], knots: Sequence[float], depths: np.ndarray
+    ) -> DepthInterpolated:
+        """`blurs` hold at the rising depths `knots`, and the grid's planes lie at `depths`."""
+        shares = _interpolation(depths, np.asarray(knots)).T
+        sides = (1,) * (len(blurs[0].input_shape) - 1)
+        return cls(tuple(blurs), tuple(share.reshape(-1, *sides) for share in shares))
+
+    @property
+    def input_shape(self) -> Shape:
+        return self.blurs[0].input_shape
+
+    def forward(self, scene: np.ndarray) -> np.ndarray:
+        if len(self.blurs) == 1:  # its profile is 1
+            return self.blurs[0].forward(scene)
+        parts = zip(self.blurs, self.profiles, strict=True)
+        return reduce(np.add, (blur.forward(p * scene) for blur, p in parts))
+
+    def adjoint(self, image: np.ndarray) -> np.ndarray:
+        if len(self.blurs) == 1:
+            return self.blurs[0].adjoint(image)
+        parts = zip(self.blurs, self.profiles, strict=True)
+        return reduce(np.add, (p * blur.adjoint(image) for blur, p in parts))
+
+    def gram_symbol(self, weight: Weight = 1.0) -> Weight:
+        # Cauchy-Schwarz at each frequency, and the squared profiles add up to at most 1.
+        return weight * float(np.max(sum(blur.gram_symbol() for blur in self.blurs)))
 
 
 def _interpolation(planes: np.ndarray, knots: np.ndarray) -> np.ndarray:

@@ -21,21 +21,28 @@ _BY_AZIMUTHAL_ORDER = {
     2: ("astigmatism", "Check for a strained or tilted dichroic mirror, filter or coverslip."),
     3: ("trefoil", "Check for a mirror or lens that is clamped too tightly."),
 }
+_IRREGULAR = ("irregular aberration", "Image some beads to tell the lens from the specimen.")
+_UNSURE = "The evidence is weak: image some beads before you adjust anything."
 
 
-def pupil_findings(pupil: Pupil, na: float, wavelength: float) -> list[str]:
-    """The aberrations, the largest first, and then how the aperture is lit."""
+def pupil_findings(pupil: Pupil, na: float, wavelength: float, sure: bool = True) -> list[str]:
+    """The aberrations, the largest first, and then how the aperture is lit.
+
+    Unless the evidence is `sure`, nobody is told to adjust the microscope.
+    """
     squares: dict[tuple[str, str], float] = {}
     for index, value in enumerate(pupil.phase):
         _, m = orders(index)
-        fault = _BY_AZIMUTHAL_ORDER.get(abs(m), ("irregular aberration", "Clean the objective."))
+        fault = _BY_AZIMUTHAL_ORDER.get(abs(m), _IRREGULAR)
         squares[fault] = squares.get(fault, 0) + value**2
     found = []
     for (name, advice), square in sorted(squares.items(), key=lambda item: -item[1]):
         if (size := math.sqrt(square)) >= _SLIGHT:
             nanometres = 1000 * wavelength * size / (2 * math.pi)
             degree = "Marked" if size >= _MARKED else "Slight"
-            found.append(f"{degree} {name} ({nanometres:.0f} nm rms). {advice}")
+            found.append(
+                f"{degree} {name} ({nanometres:.0f} nm rms). {advice if sure else _UNSURE}"
+            )
     if pupil.fill < _UNDERFILLED:
         found.append(
             f"The NA in use is {na * pupil.fill:.2f}, not {na:g}. Check the objective's iris, the "
@@ -48,8 +55,11 @@ def pupil_findings(pupil: Pupil, na: float, wavelength: float) -> list[str]:
             "stated NA, wavelength and voxel size."
         )
     if math.hypot(*pupil.amplitude[1:3]) >= _UNEVEN:
+        advice = (
+            "Check the alignment of the light path, and that the stage does not drift sideways "
+            "during a stack."
+        )
         found.append(
-            "One side of the pupil is brighter, so the PSF leans. Check the alignment of the light "
-            "path, and that the stage does not drift sideways during a stack."
+            f"One side of the pupil is brighter, so the PSF leans. {advice if sure else _UNSURE}"
         )
     return found

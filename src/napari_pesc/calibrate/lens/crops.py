@@ -47,7 +47,7 @@ def choose(
     same_planes: bool,
 ) -> Crops | None:
     """The richest boxes, or None if all are flat or noise. All arguments have three axes."""
-    stride = stride_for(spacing[0], nyquist[0]) or 1
+    stride = stride_for(spacing[0], nyquist[0]) or _MOST_STRIDE
     shrink = np.minimum(spacing / nyquist, 1)
     shrink[0] = shrink[0] if shrink[0] < 0.8 else 1  # else too little is saved for its ringing
     images = [_Image(pixels, psf) for _, pixels in samples]

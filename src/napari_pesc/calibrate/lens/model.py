@@ -12,14 +12,18 @@ import numpy as np
 
 from ..._errors import InputError
 from ...psf._checks import finite, per_axis, positive
+from ...psf._findings import pupil_findings
 from ...psf._imaging import Microscope
-from ...psf._optics import Optics, checked
+from ...psf._optics import Optics, axial_period, checked
 from ...psf._pupil import Pupil
-from .findings import describe
+from .findings import beam_findings, depth_findings, size_findings
 
-KIND, VERSION = "lens", 1
+KIND, VERSION = "lens", 2
 
 _USUAL_DEPTH = 10.0  # micrometres: sizes the kernel while the depth is unknown
+_STRONG_SUPPORT = 4.0  # standard errors: with less, nobody is sent to adjust a microscope
+_MOST_STRETCH = 10.0
+_ADDED_IN_VERSION_2 = {"stretch": (1.0, 1.0), "support": None, "reason": ""}
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,12 @@ class LensModel:
     # The sheet's thickness or the STED beam's saturation factor, over the stated one.
     beam_scale: float = 1.0
     fitted: bool = False  # whether an image had its say, even if it changed nothing
+    # The PSF's size in voxels over the stated optics' own, along z and sideways. It is also the
+    # stated voxel size over the one that the image shows.
+    stretch: tuple[float, float] = (1.0, 1.0)
+    # By how many standard errors a fitted lens predicted unseen voxels better than the textbook's.
+    support: float | None = field(default=None, compare=False)
+    reason: str = field(default="", compare=False)  # why a fit ended with the textbook PSF
 
     @property
     def varies_with_depth(self) -> bool:
@@ -60,6 +70,18 @@ class LensModel:
             saturation_factor=self.beam_scale * optics.saturation_factor,
         )
         return Microscope(optics, self.pupil)
+
+    def true_steps(self, steps: Sequence[float] | np.ndarray) -> np.ndarray:
+        """The size in the specimen of voxels that are stated to be `steps`."""
+        axial, lateral = self.stretch
+        return np.divide(steps, (axial, lateral, lateral)[-len(steps) :])
+
+    def relative_widths(self) -> tuple[float, float]:
+        """The PSF's length and width over the textbook's, from the NA in use and the stretch."""
+        optics, fill = self.microscope().optics, self.pupil.fill
+        used, stated = (axial_period(optics.na * f, 1, optics.immersion_index) for f in (fill, 1))
+        axial = self.stretch[0] * used / stated if len(self.shape) == 3 else 1.0
+        return axial, self.stretch[1] / fill
 
     def kernel_shape(self) -> tuple[int, ...]:
         """The same whatever was fitted, and no longer than can join two voxels of the frame."""
@@ -92,7 +114,24 @@ class LensModel:
         return replace(self, shape=tuple(int(n) for n in shape), spacing=steps)
 
     def findings(self) -> list[str]:
-        return describe(self)
+        if self.reason:
+            return [f"{self.reason}, so the textbook PSF is used."]
+        if not self.fitted:
+            return ["This is the textbook PSF of the stated optics. Nothing was fitted."]
+        optics, pupil, found = self.microscope().optics, self.pupil, []
+        if stretched := self.stretch != (1, 1):  # then the NA in use is only part of the size
+            found = size_findings(optics, *self.relative_widths(), self.spacing)
+            pupil = replace(pupil, fill=1.0)
+        sure = self.support is None or self.support >= _STRONG_SUPPORT
+        found += pupil_findings(pupil, optics.na, optics.wavelength, sure)
+        found += depth_findings(self.depth_at(0), self.depth_at(self.shape[0] - 1))
+        if self.beam_scale != 1:
+            found += beam_findings(optics)
+        if found:
+            return found
+        if self.pupil == Pupil() and not stretched:
+            return ["The image shows no clear departure from the textbook PSF, so that was kept."]
+        return ["The lens is close to the textbook one. Nothing needs adjusting."]
 
     def as_json(self) -> dict[str, Any]:
         stated = {
@@ -111,12 +150,15 @@ class LensModel:
             "depth_rate": self.depth_rate,
             "beam_scale": self.beam_scale,
             "fitted": self.fitted,
+            "stretch": list(self.stretch),
+            "support": self.support,
+            "reason": self.reason,
         }
 
 
 @functools.lru_cache(maxsize=6)  # each tile and time point asks for the same few
 def _kernel(model: LensModel, depth: float) -> np.ndarray:
-    return model.microscope().centred(np.array(model.spacing), model.kernel_shape(), depth)
+    return model.microscope().centred(model.true_steps(model.spacing), model.kernel_shape(), depth)
 
 
 def nominal(
@@ -144,10 +186,12 @@ def _checked_spacing(
 
 def from_json(values: Mapping[str, Any]) -> LensModel:
     """The inverse of `LensModel.as_json`."""
-    if values.get("version") != VERSION:
+    if values.get("version") == 1:
+        values = {**values, **_ADDED_IN_VERSION_2}
+    elif values.get("version") != VERSION:
         raise InputError(
             f"The fitted lens has version {values.get('version')!r}, and this release reads "
-            f"{VERSION}. Update napari-pesc, or fit the PSF again."
+            f"up to {VERSION}. Update napari-pesc, or fit the PSF again."
         )
     try:
         optics, shape = Optics(**values["optics"]), tuple(int(n) for n in values["shape"])
@@ -155,6 +199,7 @@ def from_json(values: Mapping[str, Any]) -> LensModel:
             tuple(finite(f"pupil's {name}", value) for value in values[name])
             for name in ("phase", "amplitude")
         )
+        axial, lateral = (positive("stretch", value) for value in values["stretch"])
         model = LensModel(
             optics,
             shape,
@@ -164,6 +209,9 @@ def from_json(values: Mapping[str, Any]) -> LensModel:
             finite("depth rate", values["depth_rate"]),
             positive("beam scale", values["beam_scale"]),
             bool(values["fitted"]),
+            (axial, lateral),
+            None if values["support"] is None else finite("support", values["support"]),
+            str(values["reason"]),
         )
     except InputError:
         raise
@@ -172,4 +220,6 @@ def from_json(values: Mapping[str, Any]) -> LensModel:
     used = model.microscope().optics
     if used.na * model.pupil.fill >= used.immersion_index or math.hypot(*phase) > 50:
         raise InputError("The fitted lens has a pupil that no objective has. Fit the PSF again.")
+    if max(axial, lateral, 1 / axial, 1 / lateral) > _MOST_STRETCH:
+        raise InputError("The fitted lens has a size that no fit gives. Fit the PSF again.")
     return model

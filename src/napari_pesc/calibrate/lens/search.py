@@ -7,8 +7,9 @@ is held after whitening, which keeps that threshold from favouring a sharp lens 
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,28 +18,45 @@ from .crops import Crops
 from .model import LensModel
 from .scene import Scene
 from .selection import FINE_GRAIN, agreed
-from .unknowns import GRAIN, Unknowns
+from .unknowns import GRAIN, STRETCHES, Unknowns
 
 # Tuned on simulated spots, fibres, vesicles and nuclei under lenses of NA 0.75 to 1.4.
-_THRESHOLDS = (3, 2.5, 2.2, 2, 2, 2)  # deviations, in each stage; under 2 the scene fits noise
-_FRESH_DERIVATIVES = (0, 1, 2, 4)  # stages
+_THRESHOLDS = (3, 2.5, 2.2, 2)  # deviations, in each stage; under 2 the scene fits noise
+_FRESH_DERIVATIVES = (0, 1, 2)  # stages
 _TESTS = ((0, 2), (1, 1), (2, 1), (3, 3))  # stages and turns at which held unknowns may be freed
 _TURNS, _SCENE_STEPS = 6, 3  # in a stage, and in a turn
 _RELAXATION, _MOMENTUM = 1.5, 0.5
 _MOST_EXCESS = 1.6  # of the true curvature: the relaxed steps diverge from about 2
 _OVERDISPERSION = 10.0  # the misfit overstates the evidence, as it takes the scene to be known
+# The scale of Laplace's prior on a stretch below 1. Its steady pull leaves the PSF only as narrow
+# as the image demands: a scene that is still blurred always asks for a narrower one.
+_NARROWING = 0.05
 STAGES = len(_THRESHOLDS)
 
 
 class Search:
     """Gauss-Newton steps on the unknowns, between steps on the scene."""
 
-    def __init__(self, textbook: LensModel, crops: Crops, workers: int) -> None:
+    def __init__(
+        self,
+        textbook: LensModel,
+        crops: Crops,
+        workers: int,
+        stretch: Sequence[float] | None = None,
+    ) -> None:
+        """`stretch` is that of an earlier search, to start from."""
         planes = crops.spectrum.shape[1] * crops.stride
         self.unknowns = unknowns = Unknowns(textbook, crops.steps, planes, crops.middle)
         cutoff = 1 / unknowns.microscope.period
         self.scene = Scene(crops, unknowns.window, unknowns.knots, cutoff, workers)
         self.values = unknowns.column("usual").astype(float)
+        self._means = self.values.copy()  # of the prior
+        self._stages = unknowns.column("stage")  # from which each is fitted
+        if stretch is not None:
+            sizes = dict(zip(STRETCHES, np.log(stretch), strict=True), fill=1.0)
+            for name in sizes.keys() & unknowns.index:
+                self.values[unknowns.index[name]] = sizes[name]
+                self._stages[unknowns.index[name]] = 2  # once the scene is sharp
         self.free = ~unknowns.column("held")
         self.velocity = np.zeros_like(self.values)
         self.evidence = 0.0  # the squared signal-to-noise ratio of all that the scene explains
@@ -66,20 +84,47 @@ class Search:
         self._kernels = [a * b for a, b in zip(self._lenses, self._filters, strict=True)]
         self.scene.set_kernels(self._kernels)
 
-    def run(self, stage: int) -> Iterator[float]:
+    def run(self, stage: int = STAGES) -> Iterator[float]:
         """One stage, at one threshold. Yields the share of it that is done."""
-        scene = self.scene
-        scene.measure_remainder(_THRESHOLDS[stage])
+        scene, threshold = self.scene, _THRESHOLDS[min(stage, STAGES - 1)]
+        scene.measure_remainder(threshold)
         if stage == 0:
             yield from self._choose_start()
             self._set_kernels()
-            scene.measure_remainder(_THRESHOLDS[stage])
-        if stage > 1 and self.unknowns.stack and self.values[:2].sum() < FINE_GRAIN:
+            scene.measure_remainder(threshold)
+        if 1 < stage < STAGES and self.unknowns.stack and self.values[:2].sum() < FINE_GRAIN:
             self.free[:] = True  # such a scene cannot imitate a lens, and one bead is enough
         self._norm = self._whitened_norm(self._kernels[len(self._kernels) // 2])
         self._set_kernels()
         if stage in _FRESH_DERIVATIVES:
             yield from self._differentiate(stage)
+        yield from self._turns(stage)
+
+    def fork(self) -> Search:
+        """A search that goes on from here by itself."""
+        other = copy.copy(self)
+        other.scene, other.free = self.scene.fork(), self.free.copy()
+        other.values, other.velocity = self.values.copy(), self.velocity.copy()
+        other._derivatives = []  # they are large, and `adjust` makes its own
+        return other
+
+    def restrict(self, values: np.ndarray, kept: np.ndarray) -> None:
+        """Go on from `values`, with the textbook's lens but for the unknowns that are `kept`."""
+        self.free = kept | (self.unknowns.column("group") == "scene")
+        self._stages = np.where(self.free, 0, np.inf)
+        self.values = self.unknowns.restricted(values, self.free)
+        self.velocity[:] = 0
+        # Else the prior would pull what was just found back, where the grain can stand in for it.
+        self._means = np.where(kept, self.values, self._means)
+        self._set_kernels()
+
+    def adjust(self) -> Iterator[float]:
+        """One more stage, under the weights as they are."""
+        yield from self._differentiate(STAGES)
+        yield from self._turns(STAGES)
+
+    def _turns(self, stage: int) -> Iterator[float]:
+        scene = self.scene
         for turn in range(_TURNS):
             if turn % 2 == 0:
                 scene.reweight()
@@ -131,11 +176,14 @@ class Search:
     def _differentiate(self, stage: int) -> Iterator[float]:
         """The lens's derivatives. They need not be fresh for the fit to end at the right place."""
         unknowns = self.unknowns
-        self.active = np.flatnonzero(unknowns.column("stage") <= stage)
+        self.active = np.flatnonzero(self._stages <= stage)
         self._derivatives: list[np.ndarray] = []
         for knot, lens in zip(unknowns.knots, self._lenses, strict=True):
             rows = np.empty((len(self.active) + 1, *lens.shape), np.complex64)
             for row, index in enumerate(self.active[len(GRAIN) :], len(GRAIN)):
+                if (ramp := unknowns.ramps.get(index)) is not None:
+                    rows[row] = lens * ramp
+                    continue
                 moved, step = self.values.copy(), unknowns.all[index].step
                 moved[index] += step
                 rows[row] = (unknowns.lens_spectrum(moved, knot) - lens) / np.float32(step)
@@ -192,14 +240,17 @@ class Search:
     def _step(self, test: bool) -> None:
         unknowns, active = self.unknowns, self.active
         descent, self.curvature = self._normal_equations()
-        low, high, usual, spread, step = (
-            unknowns.column(field)[active] for field in ("low", "high", "usual", "spread", "step")
+        low, high, spread, step = (
+            unknowns.column(field)[active] for field in ("low", "high", "spread", "step")
         )
         values = self.values[active]
+        narrowed = np.isin(unknowns.column("group")[active], STRETCHES) & (values < 0)
+        laplace = np.sqrt(_NARROWING * np.hypot(_NARROWING, values))  # the Gaussian with its slope
+        spread = np.where(narrowed, laplace, spread)
         prior = (
             np.where(unknowns.column("group")[active] == "scene", 1, _OVERDISPERSION) / spread**2
         )
-        descent -= prior * (values - usual)
+        descent -= prior * (values - np.where(narrowed, 0, self._means[active]))
         matrix = self._stiffness * (self.curvature + np.diag(0.02 * np.diag(self.curvature)))
         matrix += np.diag(prior)
         if test and not self.free.all():

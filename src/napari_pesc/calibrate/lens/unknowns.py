@@ -44,9 +44,11 @@ GRAIN = [
 ]
 # Free, so that an aberration that moves the focus need not wait for the scene to follow.
 _SHIFTS = [Unknown(f"shift {axis}", "scene", 1, 0.02) for axis in "zyx"]
+# Logarithms of `LensModel.stretch`. A forgotten magnifier of 1.6 or binning of 2 is within them.
+STRETCHES = ["stretch z", "stretch xy"]
 
 
-def _pupil_unknowns(stack: bool, mismatch: bool, widest: float) -> list[Unknown]:
+def _pupil_unknowns(stack: bool, mismatch: bool) -> list[Unknown]:
     unknowns = []
     for index in range(3, ansi_index(_SPHERICAL_ORDER, 0) + 1):
         n, m = orders(index)
@@ -60,7 +62,7 @@ def _pupil_unknowns(stack: bool, mismatch: bool, widest: float) -> list[Unknown]
             unknowns.append(Unknown(name, group, 0.25, 0.03, held=True))
         elif n <= _PHASE_ORDER or m == 0:
             unknowns.append(Unknown(name, group, 0.15 if m == 0 else 0.08, 0.03, stage=2))
-    unknowns.append(Unknown("fill", "fill", 0.07, -0.005, 1, low=0.5, high=widest, usual=1.0))
+    unknowns.append(Unknown("fill", "fill", 0.07, -0.005, low=0.5, high=1, usual=1.0))
     for index in range(1, ansi_index(_AMPLITUDE_ORDER, _AMPLITUDE_ORDER) + 1) if stack else ():
         n, m = orders(index)
         spread, stage = (0.1, 0) if n == 1 else (0.05, 2)
@@ -91,10 +93,9 @@ class Unknowns:
             self.all.append(Unknown("rate", "rate", 1, step / 4, 0, -2, 2, self.rate))
         if optics.modality == "sted" or (optics.modality == "light-sheet" and self.stack):
             self.all.append(Unknown("beam", "beam", 0.7, 0.03, 0, -1.5, 1.5))
-        # Only a cone of defocused light can show an NA above the stated one.
-        cone = self.stack and optics.modality == "widefield"
-        widest = min(1.1, 0.995 * optics.immersion_index / optics.na) if cone else 1
-        self.all += _pupil_unknowns(self.stack, self.mismatch, max(widest, 1))
+        for name in STRETCHES[0 if self.stack else 1 :]:
+            self.all.append(Unknown(name, name, 0.15, -0.01, low=-0.9, high=0.7))
+        self.all += _pupil_unknowns(self.stack, self.mismatch)
         self.index = {unknown.name: index for index, unknown in enumerate(self.all)}
         self.knots = [0.0]
         if self.mismatch and planes > 1:
@@ -113,6 +114,15 @@ class Unknowns:
         self._taper = np.asarray(math.prod(np.ix_(*ramps)), np.float32)
         fz, fy = (fft.fftfreq(self.window[axis], steps[axis]) for axis in (0, 1))
         frequencies = np.ix_(fz, fy, fft.rfftfreq(self.window[2], steps[2]))
+        self._scales = microscope.depth_of_field, microscope.period, microscope.period
+        self.ramps = {  # times a spectrum, its derivative by a shift
+            self.index[name]: (2j * np.pi * scale * along).astype(np.complex64)
+            for axis, scale, along in zip("zyx", self._scales, frequencies, strict=True)
+            if (name := f"shift {axis}") in self.index
+        }
+        # A point between voxels is shared among them, which on average blurs it as a tent does.
+        tents = (np.sinc(along * step) ** 2 for along, step in zip(frequencies, steps, strict=True))
+        self._tent = np.asarray(math.prod(tents), np.float32)
         period = microscope.period / math.sqrt(1 + optics.saturation_factor)
         self._frequencies = [  # scaled so that exp(-variance * square) is a Gaussian's spectrum
             (math.sqrt(2) * np.pi * length * along).astype(np.float32)
@@ -123,6 +133,13 @@ class Unknowns:
 
     def column(self, field: str) -> np.ndarray:
         return np.array([getattr(unknown, field) for unknown in self.all])
+
+    def restricted(self, values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """With all but those `kept` as the textbook has them."""
+        values = np.where(kept, values, self.column("usual"))
+        if "depth" in self.index and not kept[self.index["depth"]]:
+            values[self.index["rate"]] = 0
+        return values
 
     def radians_per_depth(self) -> float:
         """The root mean square of the aberration that a micrometre of depth brings."""
@@ -144,6 +161,7 @@ class Unknowns:
             self.textbook,
             pupil=Pupil(series("phase"), series("amplitude"), named["fill"]),
             beam_scale=math.exp(named.get("beam", 0.0)),
+            stretch=(math.exp(named.get("stretch z", 0.0)), math.exp(named["stretch xy"])),
             fitted=True,
         )
         if named.get("depth"):
@@ -159,13 +177,13 @@ class Unknowns:
         if "depth" in named:
             depth = named["depth"] + named["rate"] * knot
         microscope = Microscope(model.microscope().optics, model.pupil, COARSE_PUPIL)
-        scales = microscope.depth_of_field, microscope.period, microscope.period
-        centre = np.array([named.get(f"shift {axis}", 0.0) for axis in "zyx"]) * scales
-        return fft.rfftn(microscope.on_voxels(self.steps, self.window, depth, centre) * self._taper)
+        centre = np.array([named.get(f"shift {axis}", 0.0) for axis in "zyx"]) * self._scales
+        steps = model.true_steps(self.steps)
+        return fft.rfftn(microscope.on_voxels(steps, self.window, depth, centre) * self._taper)
 
     def grain_spectrum(self, values: np.ndarray) -> np.ndarray:
         axial, lateral, tails, lean_y, lean_x, upright, diagonal = values[: len(GRAIN)].tolist()
         z, y, x = self._frequencies
         sideways = (1 - upright) * y**2 + (1 + upright) * x**2 + 2 * diagonal * y * x
         squares = axial * (z + (lean_y * y + lean_x * x)) ** 2 + lateral * np.maximum(sideways, 0)
-        return np.exp(np.log1p(tails * squares) / -tails)
+        return np.exp(np.log1p(tails * squares) / -tails) / self._tent
