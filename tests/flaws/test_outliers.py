@@ -96,6 +96,13 @@ def test_other_sharp_images_have_no_paint(image):
     assert not patches.find(image, blurred=False).any()
 
 
+def test_a_blank_that_moves_through_the_planes_takes_no_data_with_it():
+    wedge = np.broadcast_to(np.arange(40) < Z // 2, STACK.shape)
+    found = patches.find(np.where(wedge, 0, STACK + 500), blurred=True)
+    assert found[wedge].mean() > 0.5
+    assert not found[~wedge].any()
+
+
 def left_out(stack, psf=PSF_3D):
     lamp = Settings().with_lamp_of(stack, psf, None, 100.0).lamp
     return [] if lamp is None else np.flatnonzero(lamp.gains == 0).tolist()

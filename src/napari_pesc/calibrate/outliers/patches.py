@@ -23,6 +23,7 @@ def find(frame: np.ndarray, blurred: bool, blank: np.ndarray | None = None) -> n
     found = np.zeros(frame.shape, bool)
     if frame.ndim < 2 or not (typical := _typical_step(frame)):
         return found
+    unpainted = np.zeros(frame.shape[-2:], np.int32)  # in how many planes
     for index in np.ndindex(frame.shape[:-2]):
         plane = np.asarray(frame[index], float, order="C")
         if (missing := ~np.isfinite(plane)).any():
@@ -37,8 +38,11 @@ def find(frame: np.ndarray, blurred: bool, blank: np.ndarray | None = None) -> n
             others = ndimage.maximum_filter(others, 3) & ~missing  # with their smoothed edges
             if others.mean() <= _MOST_OTHERS:
                 found[index] |= others
+                unpainted += others & ~painted
     if frame.ndim == 3 and found.any():  # where the specimen is bright, a plane may hide a patch
-        found |= (found.sum(0) > max(_SHARED * len(found), 2)) & np.isfinite(frame)
+        least = max(_SHARED * len(found), 2)
+        found |= (unpainted > least) & np.isfinite(frame)
+        found |= (found.sum(0) > least) & (frame == frame.max(0, where=found, initial=frame.min()))
     return found
 
 
