@@ -1,6 +1,6 @@
 """Deconvolution by projections onto the epigraph set of a convex cost (PESC)."""
 
-from . import costs, diagnostics, io, paper, psf, stacks
+from . import costs, diagnostics, io, paper, psf, reporting, stacks
 from ._errors import InputError, PescWarning
 from ._version import __version__
 from .metrics import bsnr, isnr, psnr, snr, ssim
@@ -31,6 +31,7 @@ __all__ = [
     "paper",
     "psf",
     "psnr",
+    "reporting",
     "simulate",
     "snr",
     "ssim",

@@ -19,6 +19,9 @@ contributions:
     - id: napari-pesc.compare
       title: Compare before and after
       python_name: napari_pesc.widgets.compare.widget:Compare
+    - id: napari-pesc.measure
+      title: Measure and report
+      python_name: napari_pesc.widgets.measure.widget:Measure
     - id: napari-pesc.sample_photo
       title: Blurred photo (2-D)
       python_name: napari_pesc._samples:photo
@@ -86,11 +89,15 @@ contributions:
       display_name: Simulate
     - command: napari-pesc.compare
       display_name: Compare
+    - command: napari-pesc.measure
+      display_name: Measure
     - command: napari-pesc.batch
       display_name: Batch
   menus:
     napari/layers/visualize:
       - command: napari-pesc.compare
+    napari/layers/measure:
+      - command: napari-pesc.measure
     napari/layers/filter:
       - command: napari-pesc.deconvolve
       - command: napari-pesc.make_psf

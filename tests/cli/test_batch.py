@@ -192,10 +192,10 @@ def test_the_methods_text_says_what_was_done_and_no_more(shell):
     assert status == 0
     for words in (
         "1.5 along Y and 1 along X",
-        "estimated from the image, was: channel 2: ",
+        "estimated from the image, was: channel 1: ",
         "total variation, at 2 times",
         "did not converge",
-        "Channel 1 was left unchanged",
+        "Channel 0 was left unchanged",
     ):
         assert words in said
     shell("a.tif -o c.tif --psf none --noise 14")

@@ -144,7 +144,7 @@ def dock(viewer, opened):
 @pytest.fixture(autouse=True)
 def own_presets(monkeypatch, tmp_path_factory):
     path = tmp_path_factory.mktemp("settings") / "microscopes.json"
-    monkeypatch.setattr("napari_pesc.widgets.deconvolve._presets.path", lambda: path)
+    monkeypatch.setattr("napari_pesc.io.presets.path", lambda: path)
 
 
 @pytest.fixture

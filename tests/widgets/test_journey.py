@@ -9,6 +9,7 @@ from file_fixtures import dicom  # noqa: F401
 import napari_pesc as pesc
 from napari_pesc import io
 from napari_pesc.calibrate import lens
+from napari_pesc.io import presets
 from napari_pesc.widgets.deconvolve._runs import RUNS
 
 LENS = {"na": 0.8, "immersion_index": 1.0, "modality": "widefield"}
@@ -137,7 +138,8 @@ def test_drop_run_save(viewer, widget, drop, run, save, file, monkeypatch):
         assert layer.colormap.name == opened[c].colormap.name
     assert saved.provenance["kept"] == [1] * file.name.startswith("cells")
     assert methods.strip() == io.methods_text(saved.provenance)
-    assert "deconvolved with napari-pesc" in methods
+    blurless = all(model.get("form") == "none" for model in saved.provenance["psf_models"])
+    assert f"{'denoised' if blurless else 'deconvolved'} with napari-pesc" in methods
 
 
 def test_channels_are_restored_as_the_library_does_or_one_alone(
@@ -210,8 +212,6 @@ def test_what_is_typed_is_saved_and_stays_with_its_image(
 
 
 def test_a_series_is_chosen_and_a_preset_outlives_its_widget(viewer, widget, drop, dock, tmp_path):
-    from napari_pesc.widgets.deconvolve import _presets
-
     series = [io.Image(spots(n, n), "YX", name=f"well {n}") for n in (18, 19)]
     (first,) = drop(io.write(tmp_path / "plate.ome.tif", series))
     typed = {"spacing": "0.1", "na": "1.4", "modality": "sted", "depletion": "775"}
@@ -228,10 +228,10 @@ def test_a_series_is_chosen_and_a_preset_outlives_its_widget(viewer, widget, dro
     again.update(image=first, preset="Room 12 <µ>")
     assert again.asdict().items() >= typed.items()
     assert again.inputs.settings()[1]["optics"]["depletion"] == 0.775
-    _presets.path().write_text("{ cut")
+    presets.path().write_text("{ cut")
     again.inputs.instrument.save_preset("another")
     assert "cannot be read" in again.status.message
-    assert _presets.path().read_text() == "{ cut"
+    assert presets.path().read_text() == "{ cut"
 
 
 @pytest.mark.usefixtures("window")

@@ -108,6 +108,7 @@ def restore_to_output(
     *,
     overwrite: bool = False,
     stream: bool | None = None,
+    bits: int | None = None,
     scope: Callable[[Work], AbstractContextManager] = lambda _: nullcontext(),
 ) -> Generator[Update, None, None]:
     """Restore each image, each within its `scope`, and write them to `output` as its series.
@@ -116,8 +117,10 @@ def restore_to_output(
     OME-Zarr too. Closing the generator stops the run; a streamed one can then be resumed.
     """
     io.writing.check(output, [work.image for work in works], overwrite)
+    io.writing.check_bits(output, [work.image for work in works], bits)
     streaming.check_room(output, [work.image for work in works])
     streamed, folder = _is_streamed(works, output, stream), streaming.work_folder(output)
+    direct = len(works) == 1 and not bits  # the scale of 16 bits needs the whole result
     parts: list[io.Image] = []
     for number, work in enumerate(works):
         part = folder / f"{work.notes.get('fingerprint')}-{number}{_kinds.suffix_of(output)}"
@@ -125,16 +128,16 @@ def restore_to_output(
         with scope(work):
             if not streamed:
                 updates = _in_memory(work, parts)
-            elif len(works) == 1:
+            elif direct:
                 updates = _streamed(work, output, overwrite)
             elif not part.exists():
                 updates = _streamed(work, part, False)
             if updates is not None:
                 with closing(updates):
                     yield from (((number + share) / len(works), stage) for share, stage in updates)
-        if streamed and len(works) > 1:
+        if streamed and not direct:
             parts.append(io.read(part, lazy=True))
     if parts:
-        io.write(output, parts, overwrite=overwrite)
+        io.write(output, parts, overwrite=overwrite, bits=bits)
     if parts and streamed:
         shutil.rmtree(folder)

@@ -15,7 +15,7 @@ from ..io import _atomic, components
 from ..io.image import files_of
 from ..io.reading import pick
 from ..io.writing import writer_for
-from . import marks, outputs
+from . import marks, outputs, texts
 from .inputs import Input
 
 
@@ -61,6 +61,7 @@ class _Batch:
     sources: list[Path]
     series: int | None
     overwrite: bool
+    methods: bool
 
     def parts(self, wanted: list[int], output: Path) -> dict[Path, list[int]]:
         """The series that go into each file."""
@@ -86,6 +87,10 @@ class _Batch:
         origin = marks.why_unlike(record, source)
         raise InputError(f"{output} exists and {origin}. Choose another output, or --overwrite.")
 
+    def describe(self, output: Path, earlier: str) -> None:
+        if self.methods and (text := texts.text_of(output)):
+            texts.write_beside(output, text, [earlier])
+
     def one_output(
         self, report: FileNews, one: Input, images: dict[int, io.Image], names: list[str]
     ) -> Generator[FileNews, None, None]:
@@ -107,9 +112,10 @@ class _Batch:
                 "digest": end.value,
                 "place": place,
             }
-        said = ""
+        said, earlier_text = "", texts.text_of(output) if self.methods else ""
         if output.exists() and not self.overwrite:
             if self.is_finished(output, source, series):
+                self.describe(output, earlier_text)
                 yield replace(
                     report, state=Outcome.SKIPPED, message=f"Skipped: {output} is finished."
                 )
@@ -127,6 +133,7 @@ class _Batch:
         with closing(self.restore(job)) as steps:
             for share, stage in steps:
                 yield replace(report, share=share, message=stage)
+        self.describe(output, earlier_text)
         yield replace(report, state=Outcome.WRITTEN, message=f"Wrote {output}{said}")
 
     def one_input(self, number: int, one: Input, output: Path) -> Generator[FileNews, None, None]:
@@ -171,14 +178,16 @@ def run(
     sources: Iterable[Path] = (),
     series: int | None = None,
     overwrite: bool = False,
+    methods: bool = False,
 ) -> Generator[FileNews, None, None]:
     """Restore each input into its target, as `name_outputs` gives them. Close it to stop.
 
     `settings` are plain values that hold all that changes a result, so that a rerun with the
     same ones skips what is finished. `sources` are further files that must not be replaced.
+    With `methods`, each result gets its paragraph of methods beside it.
     """
     protected = [*sources, *(file for one in inputs if not one.passed_over for file in one.files)]
-    batch = _Batch(restore, settings, protected, series, overwrite)
+    batch = _Batch(restore, settings, protected, series, overwrite, methods)
     for number, (one, target) in enumerate(zip(inputs, targets, strict=True)):
         start = FileNews(number, str(one.path), Outcome.RUNNING, 0.0, "Reading", target)
         if target is None:

@@ -17,7 +17,7 @@ from ._report import plain_warnings, say
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "deconvolve", "simulate", "psf", "info")
+_COMMANDS = ("demo", "deconvolve", "measure", "simulate", "psf", "info")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -58,7 +58,9 @@ def join_numbers(argv: Sequence[str]) -> list[str]:
     """Let `deconvolve` take "--sigma 2 1 1" for "--sigma 2,1,1", and still files after it."""
     words: list[str] = []
     for entry in map(str, argv):
-        after_value = len(words) > 2 and words[0] == "deconvolve" and words[-2].startswith("--")
+        after_value = (
+            len(words) > 2 and words[0] in ("deconvolve", "measure") and words[-2].startswith("--")
+        )
         if after_value and _NUMBERS.fullmatch(f"{words[-1]},{entry}") and not Path(entry).exists():
             words[-1] += f",{entry}"
         else:

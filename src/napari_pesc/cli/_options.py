@@ -15,6 +15,7 @@ from ..calibrate.camera import MAPS
 from ..io import _axes
 from ..io.camera_maps import read_map
 from ..io.geometry import geometry, space_of, voxel_size
+from ..io.typed import looks_reversed
 from ._arguments import noise_model, numbers, word
 
 _LIBRARY = (
@@ -39,6 +40,13 @@ def add_image_arguments(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_map_arguments(add: Any) -> None:
+    add("--dark", type=Path, metavar="FILE", help="a dark frame, or a series of them")
+    add("--flat", type=Path, metavar="FILE", help="an image of an even specimen")
+    add("--read-noise", type=Path, metavar="FILE", help="each pixel's rms noise in the dark")
+    add("--bad-pixels", type=Path, metavar="FILE", help="a mask, non-zero at pixels to leave out")
+
+
 def add_library_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the method (all chosen from the data by default)").add_argument
     add("--strength", type=float, help="below 1 is sharper, above 1 smoother")
@@ -61,10 +69,7 @@ def add_library_arguments(parser: argparse.ArgumentParser) -> None:
     add("--slab", type=float, help="pesc-2014: the hyperslabs' half-width in noise sigmas")
     add("--max-iterations", type=int, metavar="N", help="a limit for each frame")
     add = parser.add_argument_group("flaws of the acquisition").add_argument
-    add("--dark", type=Path, metavar="FILE", help="a dark frame, or a series of them")
-    add("--flat", type=Path, metavar="FILE", help="an image of an even specimen")
-    add("--read-noise", type=Path, metavar="FILE", help="each pixel's rms noise in the dark")
-    add("--bad-pixels", type=Path, metavar="FILE", help="a mask, non-zero at pixels to leave out")
+    add_map_arguments(add)
     add(
         "--uncorrected",
         type=lambda text: [word(name.strip()) for name in text.split(",")],
@@ -110,6 +115,9 @@ def as_told(image: io.Image, args: argparse.Namespace) -> io.Image:
         image = image.with_axes(args.axes)
     if not args.spacing:
         return image
+    if looks_reversed(image, args.spacing):
+        x, y, z = (f"{size:g}" for size in args.spacing)
+        warn(f"A voxel size is Z,Y,X, so these pixels are not square. Did you mean {z},{y},{x}?")
     return image.with_spacing(by_space("--spacing", args.spacing, image), unit_for(image, args))
 
 

@@ -7,11 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import io, psf
-from .._errors import InputError
+from .._errors import InputError, warn
 from ..calibrate.psf_fit import AUTO
 from ..io import psf_choice
 from ..io._mri_choice import FIELDS as _KSPACE
+from ..io.presets import Preset
 from ..psf._kspace import FILTERS
 from ..psf._optics import MODALITIES
 from ._arguments import numbers, wavelengths, word
@@ -87,6 +90,43 @@ def add_psf_arguments(parser: argparse.ArgumentParser) -> None:
         help="such as 0.75, or one for each axis",
     )
     add("--dimensions", type=int, choices=(2, 3), help="2 for slices, 3 for a volume")
+
+
+def add_preset_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("a microscope that was saved in napari").add_argument
+    add("--preset", metavar="NAME", help="fills what a file does not state; implies --psf auto")
+    add(
+        "--preset-overrules",
+        action="store_true",
+        default=None,
+        help="use the preset's values where a file states others",
+    )
+
+
+def read_preset(args: argparse.Namespace) -> Preset | None:
+    if args.preset is None:
+        if args.preset_overrules:
+            raise InputError("--preset-overrules has an effect only with --preset.")
+        return None
+    if not (args.psf or args.sigma or args.settings):
+        args.psf = [AUTO]
+    return Preset.named(args.preset, bool(args.preset_overrules))
+
+
+def with_preset(args: argparse.Namespace, preset: Preset, image: io.Image) -> argparse.Namespace:
+    """The arguments for one image. What was given as a flag stays."""
+    given = {name for name, value in vars(args).items() if value is not None}
+    own = replace(preset, values={k: v for k, v in preset.values.items() if k not in given})
+    keywords, conflict = own.for_image(image.with_axes(args.axes) if args.axes else image)
+    if conflict:
+        warn(conflict + " Pass --preset-overrules for the preset's." * (not preset.overrules))
+    values = vars(args).copy()
+    if args.psf == [AUTO]:
+        values |= keywords.get("optics", {}) | ({"no_fit": True} if "fit" in keywords else {})
+    if (sizes := keywords.get("spacing")) is not None:
+        factor = {"nm": 1000, "mm": 0.001}.get(args.unit, 1)
+        values["spacing"] = tuple(factor * size for size in np.atleast_1d(sizes).tolist())
+    return argparse.Namespace(**values)
 
 
 def psf_files(args: argparse.Namespace) -> list[Path]:

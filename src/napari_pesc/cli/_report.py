@@ -38,7 +38,9 @@ def plain_warnings(prefix: str = "") -> Iterator[list[str]]:
 
 
 @contextmanager
-def progress(count: int, hidden: bool) -> Iterator[Callable[[int, float, str], None]]:
+def progress(
+    count: int, hidden: bool, title: str = ""
+) -> Iterator[Callable[[int, float, str], None]]:
     """A bar over `count` files. The function takes a file's number, share done and stage."""
     from tqdm import tqdm
 
@@ -52,10 +54,17 @@ def progress(count: int, hidden: bool) -> Iterator[Callable[[int, float, str], N
     ) as bar:
 
         def advance(number: int, share: float, stage: str) -> None:
-            text = f"file {number + 1} of {count}" + f": {stage}" * bool(stage)
+            text = title or f"file {number + 1} of {count}" + f": {stage}" * bool(stage)
             bar.set_description_str(text, refresh=False)
             bar.n = min(number + share, count)
             bar.update(0)
 
         yield advance
         bar.n = count
+
+
+@contextmanager
+def working(title: str, hidden: bool) -> Iterator[Callable[[float], None]]:
+    """A bar for one piece of work. The function takes the share that is done."""
+    with progress(1, hidden, title) as advance:
+        yield lambda share: advance(0, share, "")

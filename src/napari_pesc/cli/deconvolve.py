@@ -17,19 +17,21 @@ from .._errors import InputError
 from ..batch import Outcome
 from ..batch.marks import digest_of
 from ..batch.restoring import Tell, Work, restore_to_output
+from ..batch.summary import Summary
+from ..calibrate.camera import MAPS
 from ..io import _kinds
 from ..io._axes import DOUBT
-from ..io.psf_choice import psfs_in
+from ..io.psf_choice import Choice, psfs_in
 from ..stacks.request.options import check_options
 from . import _options, _psf_choice
 from ._cluster import cluster
-from ._report import plain_warnings, progress, say
+from ._report import plain_warnings, progress, say, working
 
 # What does not change a result. Files count by their content, not their name.
 _NOT_IN_FINGERPRINT = (
     *("inputs", "output", "format", "overwrite", "quiet", "run", "command"),
     *("workers", "memory", "scheduler", "psf", "settings", "series"),
-    *("complex", "phase", "imaginary"),
+    *("complex", "phase", "imaginary", "report"),
 )
 
 
@@ -56,9 +58,16 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         choices=["ome.tif", "ome.zarr", "nii", "nii.gz", "tif", "npy"],
         help="of results in a folder; by default the nearest to the input's",
     )
+    add("--bits", type=int, choices=[16], help="store integers, with their scale and unclipped")
+    add(
+        "--report",
+        action="store_true",
+        help="write report.html, and each result's paragraph of methods, beside the results",
+    )
     add("--overwrite", action="store_true", help="replace existing results; never an input")
     add("-q", "--quiet", action="store_true", help="show only warnings and errors")
     _psf_choice.add_psf_arguments(parser)
+    _psf_choice.add_preset_arguments(parser)
     _options.add_image_arguments(parser)
     add = parser.add_argument_group("complex MR images").add_mutually_exclusive_group().add_argument
     add("--complex", action="store_true", help="join each magnitude with its phase among IN")
@@ -72,6 +81,7 @@ class _Recipe:
     """What all inputs share, checked before any is touched."""
 
     def __init__(self, args: argparse.Namespace) -> None:
+        self.preset = _psf_choice.read_preset(args)
         _psf_choice.check_psf_arguments(args)
         self.args = args
         self.saved = io.load_settings(args.settings) if args.settings else None
@@ -86,6 +96,8 @@ class _Recipe:
         for name, file in _options.map_files(args).items():
             self.settings[name] = digest_of(file)
             self.sources.append(file)
+        if self.preset:
+            self.settings["preset"] = self.preset.values
         if self.saved:
             self.settings["settings"] = [self.saved.options, _checksums(self.saved.psf)]
 
@@ -93,10 +105,11 @@ class _Recipe:
         tell = self.teller(name)
         if self.saved and not self.args.axes:
             image = _options.with_saved_axes(image, self.saved.options.get("axes"))
-        image = _options.as_told(image, self.args)
+        args = _psf_choice.with_preset(self.args, self.preset, image) if self.preset else self.args
+        image = _options.as_told(image, args)
         for note in image.assumed:
             tell(note + " Pass --axes to change that." * note.startswith(DOUBT))
-        choice = _psf_choice.choose(image, self.args, self.kernels, self.saved)
+        choice = _psf_choice.choose(image, args, self.kernels, self.saved)
         for note in choice.notes:
             tell(note)
         if "optics" in choice.origin and "S" not in image.axes:
@@ -109,6 +122,10 @@ class _Recipe:
             "fingerprint": mark,
         }
         return Work(image, choice.psf, choice.options | self.given, notes, name, tell)
+
+    def choose_again(self, image: io.Image) -> Choice:
+        """For an image that is as its run read it."""
+        return _psf_choice.choose(image, self.args, self.kernels, self.saved)
 
     def teller(self, name: str) -> Tell:
         return lambda text: None if self.args.quiet else say(f"{name}: {text}")
@@ -141,6 +158,7 @@ class _Recipe:
             job.output,
             overwrite=job.overwrite,
             stream=stream,
+            bits=args.bits,
             scope=lambda work: plain_warnings(f"{work.name}: "),
         )
 
@@ -190,16 +208,26 @@ def run(args: argparse.Namespace) -> int:
         sources=recipe.sources,
         series=args.series,
         overwrite=args.overwrite,
+        methods=args.report,
+    )
+    summary = Summary(
+        inputs, recipe.choose_again, {k: v for k, v in recipe.given.items() if k in MAPS}
     )
     *before, count = accumulate((not one.passed_over for one in inputs), initial=0)
     with cluster(args.scheduler), progress(count, args.quiet) as advance, closing(reports):
         for report in reports:
+            summary.hear(report)
             if not inputs[report.number].passed_over:
                 stage = report.message if report.state is Outcome.RUNNING else ""
                 advance(before[report.number], report.share, stage)
             if report.state is not Outcome.RUNNING:
                 tally[report.state] += 1
                 _show(report, args.quiet)
+    if args.report and summary.results:
+        with working("Report", args.quiet) as tell:
+            path = summary.write(tell)
+        if not args.quiet:
+            say(f"Wrote {path}")
     if tally.total() > 1 and (tally[Outcome.FAILED] or not args.quiet):
         shown = [Outcome.WRITTEN, Outcome.SKIPPED, Outcome.FAILED]
         shown += [Outcome.PASSED_OVER] * bool(tally[Outcome.PASSED_OVER])

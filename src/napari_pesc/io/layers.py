@@ -69,15 +69,21 @@ def _with_letters(layer: Any, data: Any, file: Image | None) -> Image:
     return image if axes == image.axes else image.with_axes(axes)
 
 
-def _lengths(layer: Any) -> np.ndarray:
+def step_lengths(layer: Any) -> np.ndarray:
     """A step along each axis in the layer's units, with its affine and any flips undone."""
     matrix = np.asarray(getattr(layer.affine, "affine_matrix", layer.affine))
     return np.abs(layer.scale) * np.linalg.norm(matrix[:-1, :-1], axis=0)
 
 
+def micrometres(layer: Any) -> list[float | None]:
+    """A step along each axis as the layer is drawn; None where its unit is no length."""
+    factors = map(_units.micrometres_in, layer.units)
+    return [f and float(n * f) for n, f in zip(step_lengths(layer), factors, strict=True)]
+
+
 def _with_steps(layer: Any, image: Image) -> Image:
     """The layer's scale and units win over the file's, wherever someone has set them."""
-    steps, lengths = steps_of(image), dict(zip(image.axes, _lengths(layer), strict=False))
+    steps, lengths = steps_of(image), dict(zip(image.axes, step_lengths(layer), strict=False))
     units = dict(zip(image.axes, layer.units, strict=False))
     bare = [a for a in lengths if a in _axes.SPACE and not _units.micrometres_in(units[a])]
     for letter, length in lengths.items():
@@ -145,12 +151,12 @@ def describe(layer: Any, axes: str | None = None) -> Image:
         return _as_psf(image, record.get("spacing"))
     if drawn.get("steps") != now["steps"]:
         return _with_steps(layer, image)
-    lengths = dict(zip(image.axes, _lengths(layer), strict=False))
+    lengths = dict(zip(image.axes, step_lengths(layer), strict=False))
     return replace(image, origin=_origin(layer, image, image, lengths))
 
 
 def _drawn(layer: Any) -> dict[str, list[str]]:
-    steps = zip(_lengths(layer), layer.units, strict=True)
+    steps = zip(step_lengths(layer), layer.units, strict=True)
     return {
         "labels": [str(label) for label in layer.axis_labels],
         "steps": [f"{length:.7g} {unit}" for length, unit in steps],

@@ -364,7 +364,7 @@ def _given(image: Image, entries: list[Any], fit: bool, clean: bool, spell: Spel
         if isinstance(entry, Image):
             choices += [_from_image(image, one, clean, spell) for one in psfs_in(entry, image)]
         else:
-            choices.append(Choice(entry, {}, {"kind": "given"}))
+            choices.append(Choice(entry, {}, {"kind": "none" if entry is None else "given"}))
     placed = [choice.options for choice in choices if choice.options]
     options = placed[0] if placed else geometry(image, SPACE)
     if len({(o.get("psf_axes"), o.get("spacing")) for o in placed}) > 1:

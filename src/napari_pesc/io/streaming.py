@@ -6,7 +6,7 @@ import os
 import shutil
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,7 @@ def provenance_of(result: stacks.Result) -> dict[str, Any]:
         cost=[calibration.cost for calibration in result.calibrations],
         level=[calibration.level for calibration in result.calibrations],
         psf_models=[c.psf_model.as_json() if c.psf_model else None for c in result.calibrations],
+        caution=[asdict(calibration.caution) for calibration in result.calibrations],
         kept=list(result.kept),
         findings=list(result.findings),
         iterations=result.iterations,

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import InputError, warn
-from . import _atomic, _bids, _kinds
+from . import _atomic, _bids, _kinds, sixteen_bits
 from .image import Image, files_of
 
 
@@ -55,8 +55,21 @@ def check(path: Path, images: Sequence[Image], overwrite: bool) -> None:
         _kinds.module_for(kind).storable(image)
 
 
+def check_bits(path: Path, images: Sequence[Image], bits: int | None) -> None:
+    if bits not in (16, None):
+        raise InputError(f"bits is {bits!r}. Give 16, or None to keep the image's type.")
+    if bits and writer_for(path) == "npy":
+        raise InputError("An .npy file cannot record the scale of 16 bits. Choose another format.")
+    if bits and any(image.data.dtype.kind == "c" for image in images):
+        raise InputError("A complex image cannot be stored in 16 bits. Keep it in 32.")
+
+
 def write(
-    path: str | os.PathLike[str], image: Image | Sequence[Image], *, overwrite: bool = False
+    path: str | os.PathLike[str],
+    image: Image | Sequence[Image],
+    *,
+    overwrite: bool = False,
+    bits: int | None = None,
 ) -> Path:
     """Write an image with its calibration, optics and provenance. No half file is ever left.
 
@@ -70,6 +83,10 @@ def write(
         Or, for OME-TIFF, several: one for each series.
     overwrite : bool
         Whether to replace an existing file.
+    bits : {16, None}
+        With 16 the pixels are stored as unsigned integers. They are whole counts where those
+        fit, and else rescaled with a warning, never clipped. ``provenance["stored"]`` has the
+        "scale" and the "offset" that give the values back. None keeps the image's type.
 
     Examples
     --------
@@ -86,6 +103,8 @@ def write(
     images = [_with_array(entry) for entry in images]
     check(path, images, overwrite)
     kind = writer_for(path)
+    check_bits(path, images, bits)
+    images = [sixteen_bits.stored(entry) if bits else entry for entry in images]
     module = _kinds.module_for(kind)
     for stale in _bids.foreign(path, images[0]) if kind == "nifti" and path.exists() else ():
         warn(f"{stale.name} is left from the file that was replaced. Check it, or remove it.")

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from magicgui.widgets import CheckBox, LineEdit, ProgressBar
+from magicgui.widgets import CheckBox, ComboBox, LineEdit, ProgressBar
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from ..._errors import InputError
 from ...batch import FileNews, Input, Outcome
 from ...batch.inputs import TAG
 from ...calibrate.psf_fit import AUTO
+from ...io import presets
 from ..common import _layers
 from ..common._dialogs import ask_folder
 from ..common._events import when_shown
@@ -24,6 +25,7 @@ from ..common._parts import (
     button,
     choice,
     form,
+    narrow,
     row,
     text,
 )
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 
 _STEPS = 1000  # of the progress bar
 _RESULTS = f"restored{TAG}"  # the folder for results, unless another is named
+_AS_IN_DECONVOLVE = 0  # which is no preset's name
 _FORMATS = {
     "nearest to each file's": "",
     "OME-TIFF": "ome.tif",
@@ -65,6 +68,7 @@ class Batch(Panel):
         self._viewer = _layers.unwrap(viewer)
         self.rows: list[Row] = []
         self._current: int | None = None
+        self._report_path: Path | None = None
         self.status = StatusLine()
         self.task = Task(self.status)
         self.folder = text("folder", "Folder", "of your images", "The folder of raw images.")
@@ -90,6 +94,31 @@ class Batch(Panel):
             text="Overwrite earlier results",
             tooltip="Restore every file again. Otherwise those that are done are skipped.",
         )
+        self.preset = narrow(
+            ComboBox(
+                name="preset",
+                label="Preset",
+                choices=self._presets,
+                tooltip="A microscope that you have saved. It fills what a file does not state.",
+            )
+        )
+        self.preset_overrules = CheckBox(
+            name="preset_overrules",
+            text="The preset overrules the files",
+            tooltip="Use its voxel size and optics even where a file states others.",
+        )
+        self.sixteen_bits = CheckBox(
+            name="sixteen_bits",
+            text="16-bit integers",
+            tooltip="Whole counts where they fit. Else the scale is recorded; nothing is clipped.",
+        )
+        self.report = CheckBox(
+            name="report",
+            text="Write a report",
+            value=True,
+            tooltip="One page with each file's figure, findings, resolution and methods. The "
+            "resolution takes two more runs of a part of each file.",
+        )
         self.settings = Note()
         change = button("change", "Settings…", "They are those of Deconvolve.", self._change)
         self.run_button = button("run", "Run", "Restore the files that are not done.", self.run)
@@ -98,9 +127,24 @@ class Batch(Panel):
         self.progress = ProgressBar(name="progress", min=0, max=_STEPS, value=0)
         self.details = Note()
         places = form(
-            [self._with_browsing(self.folder), self._with_browsing(self.output), self.format]
+            [
+                self._with_browsing(self.folder),
+                self._with_browsing(self.output),
+                self.format,
+                self.preset,
+            ]
         )
-        self._asked = form([places, self.volumes, self.complex, self.overwrite], labels=False)
+        self._asked = form(
+            [
+                places,
+                self.preset_overrules,
+                self.volumes,
+                self.complex,
+                self.overwrite,
+                row([self.sixteen_bits, self.report]),
+            ],
+            labels=False,
+        )
         top = [self._asked, self.settings, row([self.run_button, self.stop_button, change])]
         top += [self.progress, self.status]
         super().__init__([*top, self.details])
@@ -111,7 +155,20 @@ class Batch(Panel):
         self.task.idle.connect(self._end)
         self.folder.native.editingFinished.connect(self.list_files)
         when_shown(self, self._tell_settings)
+        self.preset.changed.connect(self._tell_settings)
         self._set_running(False)
+        self._tell_settings()
+
+    def _presets(self, _: Any = None) -> list[tuple[str, Any]]:
+        names: list[str] = []
+        with self.status.reporting():
+            names = sorted(presets.read())
+        return [("as in Deconvolve", _AS_IN_DECONVOLVE), ("none", ""), *((x, x) for x in names)]
+
+    def _preset_name(self) -> str:
+        if self.preset.value != _AS_IN_DECONVOLVE:
+            return self.preset.value
+        return inputs.instrument.for_other_files()[0] if (inputs := self._inputs()) else ""
 
     def _with_browsing(self, edit: LineEdit) -> Any:
         def browse() -> None:
@@ -150,9 +207,10 @@ class Batch(Panel):
         with self.status.reporting():
             plan = self._plan()
             self._fill_table([])
+            self._report_path = None
             self._set_running(True)
             self.status.say("Looking for images…")
-            self.task.start(plan.run, yielded=self._advance, warned=self._warn)
+            self.task.start(plan.run, self._keep_report, self._advance, warned=self._warn)
 
     def stop(self) -> None:
         if self._running:
@@ -170,7 +228,8 @@ class Batch(Panel):
             raise InputError("Choose the folder with your images.")
         folder, output = (Path(x.value.strip()).expanduser() for x in (self.folder, self.output))
         inputs = self._inputs()
-        psf, options = inputs.settings() if inputs else (AUTO, {})
+        psf, options = inputs.settings_for_files() if inputs else (AUTO, {})
+        name = self._preset_name()
         return FolderRun(
             folder,
             folder / (output if self.output.value.strip() else _RESULTS),
@@ -180,13 +239,21 @@ class Batch(Panel):
             self.volumes.value,
             self.complex.value,
             self.overwrite.value,
+            presets.Preset.named(name, self.preset_overrules.value) if name else None,
+            16 if self.sixteen_bits.value else None,
+            self.report.value,
         )
 
     def _tell_settings(self) -> None:
         if self._running:
             return
         inputs = self._inputs()
-        self.settings.value = inputs.summary() if inputs else "PSF: fit to the image."
+        with self.preset.changed.blocked():
+            self.preset.reset_choices()
+        name = self._preset_name()
+        self.preset_overrules.visible = bool(name)
+        said = inputs.summary() if inputs else "PSF: fit to the image."
+        self.settings.value = said + f" Preset: {name}." * bool(name)
 
     def _change(self) -> None:
         open_widget(self._viewer, "Deconvolve")
@@ -206,6 +273,11 @@ class Batch(Panel):
         if isinstance(news, list):
             self._fill_table(news)
             return
+        if isinstance(news, float):
+            self._current = None
+            self.status.say("Writing the report…")
+            self.progress.value = round(_STEPS * news)
+            return
         report: FileNews = news[0]
         self._current, line = report.number, self.rows[report.number]
         line.messages += news[1]
@@ -218,6 +290,9 @@ class Batch(Panel):
             line.messages.append(report.message)
         self.progress.value = round(_STEPS * (report.number + report.share) / len(self.rows))
         self._draw(report.number)
+
+    def _keep_report(self, path: Path | None) -> None:
+        self._report_path = path
 
     def _warn(self, message: str) -> None:
         if self._current is None:
@@ -249,9 +324,13 @@ class Batch(Panel):
             return
         tally = Counter(line.state for line in self.rows)
         counts = ", ".join(f"{tally[state]} {state}" for state in _ENDS if tally[state])
-        self.status.say(
-            ("Stopped; Run goes on from here. " * stopped + counts + "." * bool(counts)).strip()
+        said = "Stopped; Run goes on from here. " * stopped + counts + "." * bool(counts)
+        where = (
+            f" The report is {self._report_path.name}, beside the results."
+            if self._report_path
+            else ""
         )
+        self.status.say(said.strip() + where)
         troubled = [n for n, x in enumerate(self.rows) if x.warned or x.state is Outcome.FAILED]
         if troubled:
             self.status.warn("Click the files that failed or have a ⚠ to read why.")

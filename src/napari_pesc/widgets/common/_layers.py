@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Marks the layers that are only there to be looked at, such as a preview or the curtain.
 DISPLAY_ONLY = "pesc_display_only"
+MAP = "pesc_map"  # marks a map of a result's uncertainty or sensitivity
 PREVIEW_REGION = "preview region"  # the name of a shapes layer
 MARKER = "#ffc83d"  # the colour of our lines and outlines on the image
 
@@ -45,6 +46,24 @@ def is_psf(layer: Layer) -> bool:
     if record := _metadata.find(layer.metadata):
         return record["kind"] == "psf"
     return "psf" in layer.name.lower()
+
+
+def is_result(layer: Any) -> bool:
+    """Whether a run made it, in this session or in the file that it was opened from."""
+    if not is_image(layer):
+        return False
+    carried = layer.metadata.get(layers.CARRIED)
+    saved = carried.get("provenance") if isinstance(carried, dict) else None
+    return (_metadata.find(layer.metadata) or saved or {}).get("kind") == "result"
+
+
+def is_drawn_on(layer: Layer, shape: tuple[int, ...]) -> bool:
+    """Whether it holds points or shapes, or the labels or a map of an image of this shape."""
+    from napari.layers import Labels, Points, Shapes
+
+    if isinstance(layer, Labels) or MAP in layer.metadata:
+        return tuple(shape_of(layer)) == shape[-layer.ndim :]
+    return isinstance(layer, Points | Shapes)
 
 
 def truth_of(layer: Image) -> Any:
@@ -75,6 +94,11 @@ def describe(layer: Image, axes: str | None = None) -> io.Image:
 def group_of(viewer: ViewerModel, layer: Image, all_channels: bool = True) -> list[Image]:
     """The layers that make one image with this one: its file's channels, and its phase."""
     return layer_groups.members(layer, filter(is_image, viewer.layers), all_channels)
+
+
+def key_of(layer: Layer) -> Any:
+    """The same for all the layers of one image."""
+    return layer_groups.mark_of(layer).get("id", layer.unique_id)
 
 
 def voxel_um(image: io.Image) -> list[float | None]:

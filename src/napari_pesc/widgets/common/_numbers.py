@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from magicgui.widgets import Container, Label, LineEdit
 
 from ..._errors import InputError
+from ...io.typed import parse
 
 _UNKNOWN = "?"
 _SOURCES = {
@@ -19,28 +18,6 @@ _SOURCES = {
     "default": "A default: nothing was read about this.",
     "": "",
 }
-
-
-def parse(label: str, text: str, words: Mapping[str, float | None] | None = None) -> list[Any]:
-    """The finite numbers in the field called `label`. Each of `words` stands for its value."""
-    text, words = text.strip(), words or {}
-    if re.fullmatch(r"\d+,\d+", text):
-        raise InputError(
-            f"{label} is {text}. Write {text.replace(',', '.')} for one number, "
-            f"or {text.replace(',', ', ')} for two."
-        )
-    found = re.findall(r"[^\s,;×]+", re.sub(r"(?<=\d)\s*x\s*(?=[\d.])", " ", text))
-    return [words[w.lower()] if w.lower() in words else _number(label, w) for w in found]
-
-
-def _number(label: str, word: str) -> float:
-    try:
-        number = float(word)
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"{label} holds {word!r}. Type numbers only, without a unit.")
-    return number
 
 
 def one_number(edit: LineEdit, needed: bool = False) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,10 @@ from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea, QSizeP
 from ..._errors import InputError
 from ._events import later
 from ._layers import unwrap
+from ._parts import Note
 
 _OURS = "pesc_panel"
+_OLDEST_NAPARI = (0, 9)  # that has `viewer.scene`, `viewer.canvas` and the layers' common units
 
 
 def leaves(widgets: Iterable[Widget]) -> Iterator[Any]:
@@ -29,6 +32,22 @@ class Panel(Container):
     """
 
     _fields: Mapping[str, Any] = {}
+
+    def __new__(cls, *_: Any, **__: Any) -> Any:
+        """In a napari that is too old, a note that says so takes the widget's place."""
+        import napari
+
+        version = tuple(map(int, re.findall(r"\d+", napari.__version__)[:2]))
+        if not version or version >= _OLDEST_NAPARI:
+            return super().__new__(cls)
+        needed = ".".join(map(str, _OLDEST_NAPARI))
+        note = Note(
+            f"These widgets need napari {needed} or newer, and this is {napari.__version__}. "
+            f'Close napari, and run:\n\npip install --upgrade "napari>={needed}"\n\n'
+            "The napari-pesc command and the library work as they are."
+        )
+        note.native.setMinimumWidth(300)
+        return Container(widgets=[note], labels=False)
 
     def __init__(self, widgets: Sequence[Widget], elsewhere: Sequence[Container] = ()) -> None:
         column = Container(widgets=list(widgets), labels=False)

@@ -20,15 +20,16 @@ _MOST_LINES = 24  # a long time series may have a correction in every frame
 
 @dataclass(frozen=True)
 class FittedPsf:
-    channel: str
+    channel: str  # empty if the image has one
     kernel: np.ndarray
     textbook: np.ndarray | None  # only a lens has one
     letters: str
     spacing: Sequence[float] | None
+    title: str  # of the kernel's picture
 
 
-def fitted_psfs(image: io.Image, result: Result) -> list[FittedPsf]:
-    """Of each channel whose blur was found from the image. Too slow for the GUI thread."""
+def fitted_psfs(image: io.Image, result: Result, loaded: bool) -> list[FittedPsf]:
+    """Of each channel whose blur is a model, which may have been `loaded`. It takes a while."""
     count = len(result.calibrations) + len(result.kept)
     channels = [c for c in range(count) if c not in result.kept]
     names, found = dict(enumerate(image.channel_names)), []
@@ -42,9 +43,14 @@ def fitted_psfs(image: io.Image, result: Result) -> list[FittedPsf]:
         ):
             continue
         textbook = model.textbook().kernel() if hasattr(model, "textbook") else None
+        title = "Estimated" if textbook is None else "Fitted"
+        if not getattr(model, "fitted", True):
+            textbook, title = None, "Textbook"
+        elif loaded:
+            title = "Loaded"
         letters = space_of(image)[-kernel.ndim :].rjust(kernel.ndim, "Z")
-        name = f"Channel {channel}  {names.get(channel, '')}"
-        found.append(FittedPsf(name, kernel, textbook, letters, voxel_size(image, letters)))
+        name = f"Channel {channel}  {names.get(channel, '')}" if count > 1 else ""
+        found.append(FittedPsf(name, kernel, textbook, letters, voxel_size(image, letters), title))
     return found
 
 
@@ -77,9 +83,17 @@ class Findings:
         self._psfs = psfs
         with self.channel.changed.blocked():
             self.channel.reset_choices()
-        self.channel.visible, self.pictures.visible = len(psfs) > 1, bool(psfs)
+        self.channel.visible, self.pictures.visible = any(x.channel for x in psfs), bool(psfs)
         self.fold.visible = bool(psfs or self.note.value)
         self._draw()
+
+    def state(self) -> tuple[str, list[FittedPsf]]:
+        return self.note.value, self._psfs
+
+    def fill(self, text: str, psfs: list[FittedPsf]) -> None:
+        """The inverse of `state`."""
+        self.note.value = text
+        self.show_psfs(psfs)
 
     def _channels(self, _: object = None) -> list[tuple[str, int]]:
         return [(psf.channel, number) for number, psf in enumerate(self._psfs)]
@@ -92,4 +106,4 @@ class Findings:
         self.textbook.visible = psf.textbook is not None
         if psf.textbook is not None:
             self.textbook.draw(psf.textbook, psf.letters, psf.spacing, "Textbook", spans)
-        self.fitted.draw(psf.kernel, psf.letters, psf.spacing, "Fitted", spans)
+        self.fitted.draw(psf.kernel, psf.letters, psf.spacing, psf.title, spans)

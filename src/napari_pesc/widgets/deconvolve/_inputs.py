@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ... import _metadata
 from ..._errors import InputError
 from ...calibrate import psf_fit
 from ...calibrate.psf_fit import AUTO
-from ...io.psf_choice import looks_measured
-from ..common import _layers
+from ...io._mri_choice import FIELDS
+from ...io.psf_choice import Spell, looks_measured
+from ...io.typed import looks_reversed
+from ..common import _calibrating, _layers
 from ..common._events import is_alive
 from ..common._layer_box import LayerBox
 from ..common._panel import open_widget
@@ -25,8 +28,9 @@ from ._corrections import Corrections
 from ._instrument import Instrument, as_typed
 from ._loading import Loaded
 from ._options import Options
-from ._psf_source import kernels_in, read_blur
+from ._psf_source import kernels_in, read_blur, with_typed_size
 from ._recipe import Recipe
+from ._runs import RUNS
 from ._source import Source
 
 if TYPE_CHECKING:
@@ -37,10 +41,10 @@ _PSFS = [("fit to the image", AUTO), ("none (denoise only)", NONE)]
 _SAME_VOXEL = 0.01
 
 
-def spell(option: str) -> str:
+def spell(option: str, section: str = "Microscope") -> str:
     """Where in the widget an option is given, for a message."""
     places = {"axes": "Axes", "psf_spacing": "Advanced", "clean_psf": "Clean the PSF"}
-    return places.get(option, "Microscope")
+    return places.get(option, "Scan" if option in FIELDS else section)
 
 
 class Inputs:
@@ -75,7 +79,15 @@ class Inputs:
         self.instrument = Instrument(status, self.make_psf)
         self.corrections = Corrections(viewer)
         boxes = form([*self.source.boxes, self.psf, self.axes])
-        self.form = form([boxes, self.source.all_channels, self.note, self.clean], labels=False)
+        self.calibrate_button = button(
+            "calibrate",
+            "Give the layer this voxel size",
+            "Set the layer's scale, so that a scale bar is right, and a saved result lies on it "
+            "when it is opened again. Its pixels and its file stay as they are.",
+            self.calibrate,
+        )
+        below: list[Any] = [self.source.all_channels, self.note, self.calibrate_button, self.clean]
+        self.form = form([boxes, *below], labels=False)
         self._quiet = StatusLine()  # a PSF that cannot be read is reported by the run
         self.task = Task(self._quiet)
         self._key: Any = None
@@ -94,6 +106,45 @@ class Inputs:
         viewer.layers.events.inserted.connect(self._offer, position="last")
         self._read_image()
 
+    @property
+    def spell(self) -> Spell:
+        return partial(spell, section=self.instrument.title)
+
+    def _sized(self) -> Any:
+        """The chosen layer with the axes and the voxel size that were typed."""
+        image = _layers.describe(self.image.value, self.typed_axes())
+        return with_typed_size(image, self.instrument.values().get("spacing"))
+
+    def calibrate(self) -> None:
+        """Scale the image's layers, and what was made from them or drawn on them."""
+        with self._status.reporting():
+            group, image = self.source.layers(all_channels=True), self._sized()
+            if self.typed_axes():
+                for layer in group:
+                    layer.axis_labels = list(image.axes[: layer.ndim].lower())
+            shape = tuple(_layers.shape_of(group[0]))
+            others = [
+                layer
+                for layer in self._viewer.layers
+                if ((run := RUNS.of(layer)) and run.source.layer in group)
+                or _layers.is_drawn_on(layer, shape)
+            ]
+            results = [
+                x
+                for one in others
+                if _layers.is_image(one)
+                for x in _layers.group_of(self._viewer, one)
+            ]
+            _calibrating.calibrate(group, image, dict.fromkeys(others + results))
+            self.instrument.spacing.value = ""
+            self._viewer.reset_view()
+
+    def reversed_voxel(self) -> tuple[float, ...] | None:
+        """The voxel size that was typed, if it looks like x, y, z."""
+        sizes = self.instrument.values().get("spacing")
+        image = self.image.value and _layers.describe(self.image.value, self.typed_axes())
+        return sizes if image and looks_reversed(image, sizes) else None
+
     def settings(self) -> tuple[Any, dict[str, Any]]:
         """The PSF and the keywords that would serve any image."""
         psf, loaded = self.psf.value, {}
@@ -104,9 +155,20 @@ class Inputs:
         options |= {} if self.clean.value else {"clean_psf": False}
         return None if isinstance(psf, str) and psf == NONE else psf, options
 
+    def settings_for_files(self) -> tuple[Any, dict[str, Any]]:
+        """Without what a preset has filled in: for each file, that is the preset's to decide."""
+        (psf, options), filled = self.settings(), self.instrument.for_other_files()[1]
+        optics = {k: v for k, v in options.pop("optics", {}).items() if k not in filled}
+        options = {k: v for k, v in options.items() if k not in filled}
+        return psf, options | ({"optics": optics} if optics else {})
+
     def summary(self) -> str:
         """The settings in a line, as they would be applied to other files."""
-        typed = self.instrument.changes() + self.corrections.changes() + self._options.changes()
+        typed = (
+            self.instrument.changes(presets_too=False)
+            + self.corrections.changes()
+            + self._options.changes()
+        )
         typed += [f"Axes {axes}"] if (axes := self.typed_axes()) else []
         every = f" For every file: {'; '.join(typed)}." if typed else ""
         return f"PSF: {self.psf.current_choice}.{every}"
@@ -248,9 +310,11 @@ class Inputs:
     def _describe(self) -> None:
         self.axes.visible = len(self.axes.value) > 2 or getattr(self.image.value, "ndim", 0) > 2
         try:
-            self.note.value = self._reading()
+            self.note.value, layer = self._reading(), self.image.value
+            calibrated = layer is None or _calibrating.is_calibrated(layer, self._sized())
         except InputError as error:
-            self.note.value = str(error)
+            self.note.value, calibrated = str(error), True
+        self.calibrate_button.visible = not calibrated
         self.changed.emit()
 
     def _reading(self) -> str:
@@ -262,8 +326,8 @@ class Inputs:
                 image or (self.image.value and _layers.describe(self.image.value))
             )
         if image is None:
-            return "Drop a file on napari, or try File > Open Sample > napari-pesc."
-        return _note.reading(image, Recipe(*self.settings(), spell))
+            return "Press Open, drop a file on napari, or try File > Open Sample > napari-pesc."
+        return _note.reading(image, Recipe(*self.settings(), self.spell))
 
     def _show_fields_for(self, image: Any) -> None:
         self.instrument.follow(image, fitting=psf_fit.is_auto(self.psf.value))

@@ -28,6 +28,7 @@ from ...stacks.result import Stage
 from ...stacks.run.execute import start
 from ...stacks.sinks.array import ArraySink, StepSink
 from ..common import _layers
+from ..common._covering import ADDING, COVERING
 from ._links import linked
 from ._psf_source import spell_as_code
 from ._recipe import Recipe
@@ -111,14 +112,16 @@ class LayerJob:
             shown = replace(shown, component=part.component or shown.component)
             look = _layers.derived(layer, f"{layer.name} {verb}", mark, shown)
             if part.channel is not None:
-                look |= {"blending": "additive", "visible": layer.visible}
+                # The layer list leaves out the middle of a long name, where the channel's is.
+                name = f"C{part.channel} {look['name']}"
+                look |= {"name": name, "blending": ADDING, "visible": layer.visible}
             if part.component == "phase":
                 look |= file_layers.PHASE_LOOK | {"name": f"{look['name']}, phase"}
             looks.append(look)
         if "blending" in looks[0]:
             # The lowest on show covers the sources, whose blur would else be added to it.
             lowest = next((look for look in looks if look["visible"]), looks[0])
-            lowest |= {"blending": "translucent_no_depth", "visible": True}
+            lowest |= {"blending": COVERING, "visible": True}
         return looks
 
     def cut(self, data: Any, region: Region = ()) -> list[tuple[Any, Any]]:

@@ -20,7 +20,7 @@ from ..common._events import is_alive, later
 from ..common._layer_box import LayerBox
 from ..common._parts import StatusLine, row
 from ..common._task import Task
-from ._inputs import Inputs, spell
+from ._inputs import Inputs
 from ._job import LayerJob, Update
 from ._psf_source import kernels_in
 from ._result_layer import fit_contrast
@@ -180,7 +180,7 @@ class Preview:
     def _refresh(self) -> None:
         group, psf, options = self._inputs.arguments()
         strength = options.pop("strength", 1.0)
-        fresh = LayerJob(group, psf, options, spell)
+        fresh = LayerJob(group, psf, options, self._inputs.spell)
         image, axes = fresh.sources[0], fresh.image.axes
         axes = axes if fresh.parts[0].channel is None else axes.replace("C", "")
         data = [id(getattr(layer, "data", layer)) for layer in (*fresh.sources, psf)]

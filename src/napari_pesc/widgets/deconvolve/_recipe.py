@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -38,6 +40,14 @@ class Recipe:
     def __init__(self, psf: Any, options: dict[str, Any], spell: Spell = spell_as_code) -> None:
         self.psf, self._spell = detached(psf), spell
         self.given = {name: _pixels(value) for name, value in options.items() if value is not None}
+
+    def over(self, defaults: Mapping[str, Any]) -> Recipe:
+        """With these options, and these fields of `optics`, wherever none were given."""
+        merged = copy(self)
+        merged.given = {**defaults, **self.given}
+        if optics := {**defaults.get("optics", {}), **self.given.get("optics", {})}:
+            merged.given["optics"] = optics
+        return merged
 
     def sized(self, image: io.Image) -> io.Image:
         return with_typed_size(image, self.given.get("spacing"))

@@ -9,6 +9,7 @@ import numpy as np
 
 from ... import _metadata
 from ...stacks import Result
+from ..common._covering import keep_covering
 from ._job import LayerJob, Update
 from ._links import Link
 from ._runs import RUNS, Run
@@ -57,6 +58,7 @@ class ResultLayers:
         from napari.layers import Image
 
         job, metadata = self.job, self.job.metadata(result, finished)
+        first = not self.layers
         if self.run.isnr:
             metadata[_metadata.KEY]["isnr"] = self.run.isnr[max(self.run.isnr)]
         for n, (data, source) in enumerate(job.cut(result.image)):
@@ -70,6 +72,10 @@ class ResultLayers:
             if part.component != "phase" and part.channel not in result.kept:
                 RUNS.by_layer[layer] = self._runs[n]
                 self._limits[n] = fit_contrast(layer, source, look, self._limits[n])
+        if first and job.parts[0].channel is not None:
+            keep_covering(
+                [x for x, p in zip(self.layers, job.parts, strict=True) if p.component != "phase"]
+            )
 
 
 def fit_contrast(layer: Image, source: Any, look: dict[str, Any], last: Any) -> Any:

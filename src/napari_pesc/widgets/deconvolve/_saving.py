@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import count
 from pathlib import Path
 
 from ... import batch, io
 from ..._errors import InputError
-from ...io import _kinds
-from ...io._atomic import drafting
+from ...batch import texts
 
-MICROSCOPY_ENDINGS = (".ome.tif", ".tif", ".ome.zarr", ".nii.gz")
-MRI_ENDINGS = (".nii.gz", ".nii", ".ome.tif", ".ome.zarr")
+SIXTEEN = "16-bit"
 
 
-def _methods_path(path: Path, ours: Sequence[str]) -> Path:
-    """A free name, or that of a file which holds nothing but one of the texts in `ours`."""
-    stem = _kinds.stem_of(path)
-    names = (path.with_name(f"{stem}_methods{f'_{n}' * (n > 1)}.txt") for n in count(1))
-    return next(
-        name
-        for name in names
-        if not name.exists()
-        or (name.is_file() and name.read_text("utf-8", "replace").strip() in ours)
+def kinds(mri: bool) -> dict[str, str]:
+    """The ending of each filter of the dialog."""
+    endings = (
+        (".nii.gz", ".nii", ".ome.tif", ".ome.zarr")
+        if mri
+        else (".ome.tif", ".tif", ".ome.zarr", ".nii.gz")
     )
+    return {f"*{x}": x for x in endings} | {f"{SIXTEEN} integers (*{x})": x for x in endings}
 
 
 def protect(path: Path, sources: Sequence[Path]) -> None:
@@ -35,15 +29,13 @@ def protect(path: Path, sources: Sequence[Path]) -> None:
         raise InputError(f"{path.name} holds the raw data. Choose another name.") from error
 
 
-def save(path: Path, image: io.Image, sources: Sequence[Path], overwrite: bool) -> Path:
+def save(
+    path: Path, image: io.Image, sources: Sequence[Path], overwrite: bool, bits: int | None = None
+) -> Path:
     """Write the result, though never over one of its `sources`. Returns the methods' file."""
     for target in (path, *io.writing.companions(path, image)):
         protect(target, sources)
-    texts = [io.methods_text(image.provenance)]
-    with suppress(InputError):  # the text on a result that is replaced goes with it
-        texts.append(io.methods_text(io.read_series(path)[0].provenance))
-    io.write(path, image, overwrite=overwrite)
-    methods = _methods_path(path, texts)
-    with drafting(methods, overwrite=True) as draft:
-        draft.write_text(texts[0] + "\n", "utf-8")
-    return methods
+    text = io.methods_text(image.provenance)
+    earlier = texts.text_of(path)  # the text on a result that is replaced goes with it
+    io.write(path, image, overwrite=overwrite, bits=bits)
+    return texts.write_beside(path, texts.text_of(path) if bits else text, [earlier])

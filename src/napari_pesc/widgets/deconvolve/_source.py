@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +12,15 @@ from magicgui.widgets import CheckBox, ComboBox
 from psygnal import Signal
 
 from ... import _metadata, io
-from ...io import file_layers, layer_groups, layers
+from ...io import _atomic, _kinds, file_layers, layer_groups, layers
 from ...io.psf_choice import is_mri
 from ..common import _layers
+from ..common._covering import keep_covering
+from ..common._dialogs import ask_files
 from ..common._events import is_alive
 from ..common._layer_box import LayerBox
-from ..common._parts import StatusLine, narrow
+from ..common._parts import StatusLine, button, narrow, row
+from ..common._task import Task
 
 if TYPE_CHECKING:
     from napari.components import ViewerModel
@@ -24,6 +30,7 @@ def _is_source(layer: Any) -> bool:
     """Whether the Image box goes to this layer by itself."""
     return (
         _layers.is_image(layer)
+        and _layers.MAP not in layer.metadata
         and not (_layers.is_psf(layer) or _metadata.find(layer.metadata, "result"))
         and layers.component_of(layer) not in ("phase", "imaginary", "field map")
     )
@@ -36,6 +43,7 @@ class Source:
 
     def __init__(self, viewer: ViewerModel, status: StatusLine) -> None:
         self._viewer, self._status = viewer, status
+        self.task = Task(status)
         self._helpers: list[LayerBox] = []
         self._showing = False  # whether the selected layer is only there to be looked at
         self._earlier: list[Any] = []  # the ids of the layers that were chosen, the last at the end
@@ -62,7 +70,16 @@ class Source:
             label="Phase",
             tooltip="The scan's phase, or its imaginary part, to restore it as a complex image.",
         )
-        self.boxes = [self.image, self.series, self.phase]
+        self.open_button = button(
+            "open",
+            "Open…",
+            "Open a file with its voxel size and optics, which napari's own reader drops. For a "
+            "DICOM series or an OME-Zarr folder, choose any file in it.",
+            self._ask_to_open,
+        )
+        first = row([self.image, self.open_button], label=self.image.label)
+        first.native.layout().setStretch(0, 1)
+        self.boxes = [first, self.series, self.phase]
         self._helpers.append(self.phase)
         sources = list(filter(_is_source, viewer.layers))
         if sources:
@@ -74,6 +91,7 @@ class Source:
         self.all_channels.changed.connect(self._regroup)
         self.phase.changed.connect(self._take_phase)
         viewer.layers.events.inserted.connect(self._follow, position="last")
+        viewer.layers.events.inserted.connect(self._cover_with, position="last")
         viewer.layers.events.removed.connect(self._on_removal, position="last")
         viewer.layers.selection.events.active.connect(self._on_selection)
 
@@ -81,7 +99,7 @@ class Source:
     def key(self) -> Any:
         """The same for all the layers of one image."""
         layer = self.image.value
-        return None if layer is None else layer_groups.mark_of(layer).get("id", layer.unique_id)
+        return None if layer is None else _layers.key_of(layer)
 
     def layers(self, all_channels: bool | None = None) -> list[Any]:
         layer = self.image.value
@@ -131,6 +149,14 @@ class Source:
                 self.image.refresh()
             self.image.value = layer
 
+    def _cover_with(self, event: Any) -> None:
+        """A saved result that is opened over its source must not let that shine through."""
+        layer = event.value
+        if is_alive(self.image) and _layers.is_result(layer) and file_layers.FILE in layer.metadata:
+            group = _layers.group_of(self._viewer, layer)
+            if len(group) == layer_groups.mark_of(layer).get("count"):
+                keep_covering([x for x in group if not layer_groups.is_second_part(x)])
+
     def _on_removal(self, _: Any) -> None:
         if is_alive(self.image):
             self._regroup()
@@ -171,10 +197,45 @@ class Source:
                 self.image.value = layer
                 return
         with self._status.reporting():
-            found = file_layers.read([Path(path) for path in paths], number)
-            # It covers the series before it, whose channels would else shine through.
-            for _, keywords, _ in [one for one in found if one[1].get("visible", True)][:1]:
-                keywords["blending"] = "translucent_no_depth"
-            for data, keywords, _ in found:
-                self._viewer.add_image(data, **keywords)
+            self._add(file_layers.read([Path(path) for path in paths], number))
         self._chosen()
+
+    def _ask_to_open(self) -> None:
+        files = file_layers.files_behind(self.image.value) if self.image.value else []
+        if paths := ask_files(self.image, "Open an image", files[0].parent if files else None):
+            self.open(*paths)
+
+    def open(self, *paths: str | Path) -> None:
+        """Add the layers of each file, or of the DICOM series or OME-Zarr store that holds it."""
+
+        def read() -> Iterator[list[file_layers.LayerData]]:
+            for whole in dict.fromkeys(_image_of(Path(path).expanduser()) for path in paths):
+                yield file_layers.read(list(whole))
+
+        def add(found: list[file_layers.LayerData]) -> None:
+            self._add(found)
+            self._viewer.reset_view()
+
+        self._status.clear("Opening…")
+        self.task.start(read, lambda _: self._status.say(""), add)
+
+    def _add(self, found: list[file_layers.LayerData]) -> None:
+        images = defaultdict(list)
+        for data, keywords, _ in found:
+            layer = self._viewer.add_image(data, **keywords)
+            if not layer_groups.is_second_part(layer):
+                images[_layers.key_of(layer)].append(layer)
+        for channels in images.values():
+            keep_covering(channels)
+
+
+def _image_of(file: Path) -> tuple[Path, ...]:
+    """The paths of the whole image. A dialog for files cannot choose a folder."""
+    stores = list(takewhile(_atomic.is_zarr, file.absolute().parents))
+    if stores:
+        return (stores[-1],)
+    if not _kinds.is_dicom(file):
+        return (file,)
+    series_of = _kinds.module_for("dicom").series_of
+    own, slices = series_of(file), filter(_kinds.is_dicom, sorted(file.parent.iterdir()))
+    return tuple(other for other in slices if series_of(other) == own)

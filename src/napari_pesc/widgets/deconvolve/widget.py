@@ -17,17 +17,19 @@ from ...calibrate import psf_fit
 from ...diagnostics._report import residual_warnings
 from ...io import _kinds, layer_groups
 from ...io.psf_choice import is_mri
+from ...io.typed import parse
 from ...methods.frame import warm_up
+from ...reporting import wording
 from ...stacks.result import Stage
-from ..common import _layers
-from ..common._dialogs import ask_file, ask_path
+from ..common import _calibrating, _layers
+from ..common._dialogs import ask_file, ask_path, ask_path_and_kind
 from ..common._events import is_alive, later, when_hidden
 from ..common._panel import Panel, open_widget
-from ..common._parts import Fold, StatusLine, button, copy_text, row
+from ..common._parts import Fold, StatusLine, button, copy_text, form, row
 from ..common._task import Task
 from . import _loading, _saving
 from ._findings import Findings, fitted_psfs
-from ._inputs import Inputs, spell
+from ._inputs import Inputs
 from ._job import LayerJob, Update
 from ._options import Options
 from ._preview import Preview
@@ -64,11 +66,20 @@ class Deconvolve(Panel):
         self._to_file = False
         self._plot: Any = None
         self._fitted: tuple[Any, Any] = None, None  # what the last run was asked, and its PSF
+        self._meant: Any = None  # the voxel size that the user has confirmed as z, y, x
+        self._asking_for: Path | None = None  # the file of the run that waits for that answer
+        self._told_of = self.inputs.source.key  # the image that the findings are about
+        self._told: dict[Any, Any] = {}  # the findings of the others
         super().__init__(self._lay_out())
         self._redraw = later(self, self._draw_convergence, 200)
+        self._reveal = later(
+            self, lambda: self.scroll.ensureWidgetVisible(self.question.native), 50
+        )
         self._adding = later(self, self._add_a_layer, 10)
         self.convergence.header.changed.connect(self._draw_convergence)
         self.inputs.changed.connect(self.offer.hide)
+        self.inputs.changed.connect(self.question.hide)
+        self.inputs.source.changed.connect(self._follow_image)
         self.preview.enabled.changed.connect(self._on_preview)
         self.files.idle.connect(self._enable)
         self._viewer.layers.events.removed.connect(self._on_removal)
@@ -102,7 +113,22 @@ class Deconvolve(Panel):
         self.copy_button = button(
             "copy", "Copy as Python", "Console code that repeats the last run.", self.copy_as_python
         )
-        self.after = row([self.compare_button, self.copy_button])
+        self.measure_button = button(
+            "measure", "Measure…", "Error bars, resolution and objects' light.", self._measure
+        )
+        self.report_button = button(
+            "report",
+            "Report…",
+            "Write a figure, and a page with the numbers and the methods.",
+            lambda: self._measure().ask_for_report(),
+        )
+        pairs = [self.compare_button, self.measure_button], [self.report_button, self.copy_button]
+        self.after = form(list(map(row, pairs)), labels=False)
+        self.swap_button = button("swap", "Yes, swap them", "Reverse the three sizes.", self._swap)
+        self.as_typed_button = button(
+            "as_typed", "No, run as typed", "They are z, y, x.", self._keep
+        )
+        self.question = row([self.swap_button, self.as_typed_button])
         self.convergence = Fold("Convergence", Container(labels=False), name="convergence")
         self.convergence.body.margins = (0, 0, 0, 0)
         save = button(
@@ -138,13 +164,14 @@ class Deconvolve(Panel):
             self.progress,
             self.status,
             self.offer,
+            self.question,
             self.after,
             self.findings.fold,
             self.convergence,
         ]
 
     def _job(self) -> LayerJob:
-        return LayerJob(*self.inputs.arguments(), spell)
+        return LayerJob(*self.inputs.arguments(), self.inputs.spell)
 
     def run(self, ask: bool = True, path: Path | None = None) -> None:
         """Start a run, into the OME-Zarr `path` if there is one. `ask` offers that when large."""
@@ -155,6 +182,16 @@ class Deconvolve(Panel):
         self.status.clear()
         with self.status.reporting():
             job = self._job()
+            if ask and (sizes := self.inputs.reversed_voxel()) not in (None, self._meant):
+                x, _, z = (f"{size / self.inputs.instrument.unit[1]:g}" for size in sizes)
+                self.status.say(
+                    f"Did you type the voxel size as x, y, z? It is read as z, y, x: planes {x} "
+                    f"apart, with pixels {x} high and {z} wide."
+                )
+                self._asking_for = path
+                self.question.show()
+                self._reveal.start()
+                return
             if ask and path is None and job.is_large:
                 self.status.say(
                     f"The result takes {format_bytes(job.result_bytes)}. It is best written to "
@@ -169,6 +206,28 @@ class Deconvolve(Panel):
             self.status.say("Starting…" if compiled else f"{Stage.COMPILING}…")
             work = job.updates if path is None else lambda: job.updates_to_file(Path(path))
             self.task.start(work, self._finish, self._advance, self._fail)
+
+    def _swap(self) -> None:
+        field = self.inputs.instrument.spacing
+        field.value = " ".join(f"{size:.10g}" for size in parse(field.label, field.value)[::-1])
+        self.run(path=self._asking_for)
+
+    def _keep(self) -> None:
+        self._meant = self.inputs.reversed_voxel()
+        self.run(path=self._asking_for)
+
+    def _follow_image(self) -> None:
+        """What was found in one image, or said of it, must not pass for another's."""
+        if self._shown is None and (key := self.inputs.source.key) != self._told_of:
+            self.check.cancel()
+            keys = set(map(_layers.key_of, self._viewer.layers))
+            self._told[self._told_of] = self.findings.state()
+            self._told = {k: state for k, state in self._told.items() if k in keys}
+            self.findings.fill(*self._told.get(key, ("", [])))
+            if self._told_of is not None and not (self.files.busy or self.inputs.source.task.busy):
+                self.status.clear()
+            self._told_of = key
+            self._enable()
 
     def stop(self) -> None:
         """End the run or the preview."""
@@ -192,8 +251,11 @@ class Deconvolve(Panel):
     def _raw_files(result: list[Any]) -> list[Path]:
         return next((run.files for layer in result if (run := RUNS.of(layer))), [])
 
-    def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """Write the selected or else the latest result, and its methods paragraph beside it."""
+    def save(self, path: str | Path, overwrite: bool = False, bits: int | None = None) -> None:
+        """Write the selected or else the latest result, and its methods paragraph beside it.
+
+        `bits` may be 16, as for `io.write`.
+        """
         with self.status.reporting():
             if not (result := self._result()) or self._shown is not None:
                 raise InputError("There is no result to save. Press Run first.")
@@ -205,12 +267,17 @@ class Deconvolve(Panel):
                 self.status.warn(f"Only {len(result)} of the result's {count} layers were left.")
             if not image.provenance.get("finished", True):
                 self.status.warn("This run was stopped, so the file holds an unfinished estimate.")
+            if not _calibrating.is_calibrated(result[0], _layers.describe(result[0])):
+                self.status.warn(
+                    "The file has a voxel size that its source's layer lacks, so the two will not "
+                    "line up when it is opened. Press Give the layer this voxel size."
+                )
 
             def done(methods: Path) -> None:
                 self.status.say(f"Saved {target.name}, and its methods text as {methods.name}.")
 
             self.status.say("Saving…")
-            self.files.start(lambda: _saving.save(target, image, raw, overwrite), done)
+            self.files.start(lambda: _saving.save(target, image, raw, overwrite, bits), done)
             self._enable()
 
     def save_settings(self, path: str | Path) -> None:
@@ -291,11 +358,20 @@ class Deconvolve(Panel):
             return
         lines = [closing_line(shown.run, update.stopped), job.choice.cleaning]
         self.status.say("\n".join(filter(None, lines)))
-        self.findings.tell(result.findings, job.choice.notes if psf_fit.is_auto(job.blur) else [])
+        names, only = job.image.channel_names, layer_groups.mark_of(job.sources[0]).get("channel")
+        only = (
+            ""
+            if only is None or "C" in job.image.axes
+            else f"Channel {only}" + "".join(f" ({x})" for x in names if x)
+        )
+        self.findings.tell(
+            wording.findings(result.findings, names, only),
+            job.choice.notes if psf_fit.is_auto(job.blur) else [],
+        )
         self._fitted = self._asked(job), job.choice.fitted(result) if self._asked(job) else None
 
         def review() -> Generator[Any, None, tuple[str, ...]]:
-            yield fitted_psfs(job.image, result)
+            yield fitted_psfs(job.image, result, loaded=not psf_fit.is_auto(job.blur))
             return (
                 () if update.stopped else residual_warnings(job.image.data, result, job.choice.psf)
             )
@@ -335,6 +411,7 @@ class Deconvolve(Panel):
         self.progress.visible = running
         self.progress.native.setRange(0, 0)  # busy, until the first step
         self.offer.hide()
+        self.question.hide()
         self.copy_button.text = "Copy as Python"
         self._enable()
 
@@ -382,9 +459,9 @@ class Deconvolve(Panel):
         if raw:  # beside the file, or beside the folder of a series of files
             place = raw[0] if len(set(raw)) == 1 else raw[0].parent
             name, folder = _kinds.stem_of(place) + TAG, place.parent
-        endings = _saving.MRI_ENDINGS if mri else _saving.MICROSCOPY_ENDINGS
-        if path := ask_path(self, "Save the result", name, *endings, folder=folder):
-            self.save(path, overwrite=path.exists())
+        path, kind = ask_path_and_kind(self, "Save the result", name, _saving.kinds(mri), folder)
+        if path:
+            self.save(path, path.exists(), 16 if kind.startswith(_saving.SIXTEEN) else None)
 
     def _ask_to_save_settings(self) -> None:
         if path := ask_path(self, "Save the settings", f"{self._name()} settings", ".toml"):
@@ -394,6 +471,12 @@ class Deconvolve(Panel):
         kinds = "Settings (*.toml);;Results (*.tif *.tiff *.nii *.nii.gz)"
         if path := ask_file(self, "Load settings", kinds):
             self.load_settings(path)
+
+    def _measure(self) -> Any:
+        result = self._result()
+        widget = open_widget(self._viewer, "Measure")
+        widget.show_result(result[0] if result else None)
+        return widget
 
     def _compare(self) -> None:
         open_widget(self._viewer, "Compare").show_latest()
