@@ -9,8 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtCore import QEventLoop, Qt, QTimer
+from scipy import ndimage
 
 import napari_pesc as pesc
 from napari_pesc import _samples
@@ -67,6 +69,16 @@ def main(folder):
     settle(compare.spectrum.task)
     viewer.canvas.overlays.scale_bar.visible = True
     save(viewer, "curtain.png")
+
+    compare.leave()
+    restored = viewer.layers[-1].data
+    bright = restored > np.quantile(restored, 0.998)
+    viewer.add_labels(ndimage.label(bright)[0], name="spots", scale=layer.scale, units=layer.units)
+    deconvolve.measure_button.native.click()
+    _, measure = viewer.window.add_plugin_dock_widget("napari-pesc", "Measure")
+    measure.measure()
+    settle(measure.task)
+    save(viewer, "measure.png")
 
     stack, planes = pesc.io.read(folder / "cell.ome.tif"), folder / "cells"
     for name, plane in [("control", 14), ("treated", 18)]:
