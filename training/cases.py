@@ -113,7 +113,7 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
     if scene is None:
         makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
         makers += [scenes.cytoskeleton if len(shape) == 2 else scenes.fibres]
-        makers += [scenes.puncta, scenes.bars]
+        makers += [scenes.puncta, scenes.fibres, scenes.bars, scenes.clouds]
         scene = makers[rng.integers(len(makers))](rng, shape)
     if kind == "fluorescence" and len(shape) == 2 and rng.random() < 0.3:  # light from out of focus
         scene = scene + log_uniform(rng, 0.3, 3) * ndimage.gaussian_filter(
@@ -179,7 +179,7 @@ def make_case(
         padded[: window[0].start] = padded[window[0].stop :] = 0
     blurred = _blurred(padded, psf)[window].clip(0)
     if kind == "fluorescence" and rng.random() < 0.9:
-        photons = (40, 30000) if spots else (15, 15000) if kept is None else (5, 1500)
+        photons = (40, 30000) if spots else (10, 15000) if kept is None else (3, 1500)
         scale = log_uniform(rng, *photons) / blurred.max()
         noise = CameraNoise(1.0, log_uniform(rng, 0.4, 4))
         observed = rng.poisson(scale * blurred) + rng.normal(0, noise.read_noise, shape)

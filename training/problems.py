@@ -24,7 +24,7 @@ from napari_pesc.solve.margin import extend, layout
 WHOLE = {1: (900,), 2: (176, 176), 3: (40, 56, 56)}
 CROP = {1: (512,), 2: (64, 64), 3: (32, 24, 24)}
 FADE = 6
-WRONG, WRONG_ODDS = (0, 0.12, 0.25), (0.6, 0.33, 0.07)  # the most that a PSF's width is off by
+WRONG, WRONG_ODDS = (0, 0.1, 0.2), (0.68, 0.28, 0.04)  # the most that a PSF's width is off by
 
 
 @dataclass(frozen=True)

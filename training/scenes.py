@@ -105,6 +105,14 @@ def bodies(rng: Rng, shape: Shape) -> np.ndarray:
     return _soften(rng, scene, 0.4, 1.2)
 
 
+def clouds(rng: Rng, shape: Shape) -> np.ndarray:
+    """Texture without any edges, as of chromatin or of dense tissue."""
+    texture = _field(rng, shape, log_uniform(rng, 1, 5), rng.uniform(2.5, 5))
+    extent = 1.0 * (_field(rng, shape, log_uniform(rng, 8, 25), 6) > rng.uniform(-2, 0.5))
+    extent = ndimage.gaussian_filter(extent, rng.uniform(1, 2.5))
+    return np.exp(rng.uniform(0.2, 0.7) * texture) * extent
+
+
 def tissue(rng: Rng, shape: Shape) -> np.ndarray:
     """Folded layers of a few grey levels in a dark surround, as in MRI."""
     folds = _field(rng, shape, log_uniform(rng, 2, 8), rng.uniform(3, 5))

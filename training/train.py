@@ -28,8 +28,8 @@ from napari_pesc.solve.loop import Loop
 # By the number of axes: sources, steps and batch size, on any scenes and then on spots.
 SIZES = {
     1: {"any": (1000, 400, 6)},
-    2: {"any": (3000, 3600, 5), "spots": (500, 700, 4)},
-    3: {"any": (900, 1700, 4), "spots": (250, 300, 4)},
+    2: {"any": (2500, 2800, 5), "spots": (500, 800, 4)},
+    3: {"any": (900, 1500, 4), "spots": (250, 300, 4)},
 }
 RATES = {"any": 6e-3, "spots": 2.5e-3}
 HELD_OUT = 24
@@ -38,7 +38,7 @@ ERROR_FLOOR = 0.015
 SPOTS_FLOOR = 0.004  # bright spots come out far better than a Wiener filter's
 # The error in dB of each patch by itself has this share of the loss, so that dim and empty places
 # count beside bright ones. Under the second share of its noise, a patch's error counts no more.
-LOCAL_SHARE, LOCAL_FLOOR, PATCH = 0.35, 0.01, 8
+LOCAL_SHARE, LOCAL_FLOOR, PATCH = 0.3, 0.01, 8
 
 
 class TrackedRule(learned.Rule):

@@ -50,6 +50,28 @@ def band_energy(
                     out[i] += share * e[i]
 
 
+@kernel
+def widen(values: Array, out: Array) -> None:
+    for i in range(len(values)):
+        out[i] = widened(values[i])
+
+
+@kernel
+def pool(
+    energy: Array, taps: Array, step: int, share: np.float32, values: Array, start: int, stop: int,
+    pooled: Array, plane: Array, row: Array,
+) -> None:  # fmt: skip
+    """On these planes, values = energy + share * (filtered energy - energy)."""
+    depth, height, width = energy.shape
+    for z in range(start, stop):
+        before, after = energy[(z - step) % depth], energy[(z + step) % depth]
+        filter_plane(before, energy[z], after, taps, step, pooled, plane, row)
+        for y in range(height):
+            own, wide, out = energy[z, y], pooled[y], values[z, y]
+            for i in range(width):
+                out[i] = narrowed(own[i] + share * (wide[i] - own[i]))
+
+
 @register_jitable(**INLINED)
 def _exp(value: Any) -> Any:
     """Within 0.01%, and unlike the C library's it can be vectorised."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._threads import spans
 from ..model.grid import Grid, as_cubes, as_volume
-from .learned import FAR, NEAR, Rule
+from .learned import FAR, NEAR, POOLED, Rule
 
 
 class FusedRule(Rule):
@@ -31,6 +32,7 @@ class FusedRule(Rule):
                 band.fill(first)
         mean = self._to_energies(grid, number, bands, values)
         near = grid.stencil(mean[None], self.smoothing, NEAR, 1)[0]
+        self._pool(grid, number, values, mean)
         del mean
         smooth = grid.stencil(scene[None], self.smoothing, 1, 1)[0]
         self._to_variances(grid, number, values, *map(as_volume, (near, scene, smooth, precision)))
@@ -68,6 +70,25 @@ class FusedRule(Rule):
 
         grid.team.each(work, slabs)
         return mean
+
+    def _pool(self, grid: Grid, number: int, values: np.ndarray, room: np.ndarray) -> None:
+        """`room` is an array on the grid that may be overwritten."""
+        from ..kernels.rule import pool, widen
+        from ..kernels.stencil import room_for
+
+        wide, taps = as_volume(room), as_cubes(self.pooling_taps)[0]
+        shares = np.repeat(self.stages[number].pooling, len(grid.shape)).astype(np.float32)
+
+        def copy(energy: np.ndarray, planes: tuple[int, int], _: int) -> None:
+            widen(energy[slice(*planes)].ravel(), wide[slice(*planes)].ravel())
+
+        def mix(energy: np.ndarray, share: float, planes: tuple[int, int], _: int) -> None:
+            space = np.empty_like(wide[0]), *room_for(wide, POOLED)
+            pool(wide, taps, POOLED, share, energy, *planes, *space)
+
+        for energy, share in zip(map(as_volume, values), shares, strict=True):
+            grid.team.each(partial(copy, energy), grid.spans(len(wide)))
+            grid.team.each(partial(mix, energy, share), grid.spans(len(wide)))
 
     def _to_variances(
         self, grid: Grid, number: int, values: np.ndarray, *volumes: np.ndarray

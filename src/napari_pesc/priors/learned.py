@@ -26,8 +26,8 @@ WEIGHTS_VERSION = 3
 STEPS = (2, 3, 3, 4)  # iterations between reweightings: the fewest that cost no quality
 HIDDEN, PIXEL_FEATURES, CHANNEL_FEATURES = 16, 8, 16
 # The channel's outputs, and what each stage adds to the first two.
-OUTPUTS = {"bias": HIDDEN + 4, "penalties": 4, "start": 2, "softening": 2, "last": 4}
-STAGE_OUTPUTS = {"bias": HIDDEN + 4, "multiplier": 2, "penalties": 4}
+OUTPUTS = {"bias": HIDDEN + 4, "penalties": 4, "start": 2, "softening": 2, "last": 4, "pooling": 2}
+STAGE_OUTPUTS = {"bias": HIDDEN + 4, "multiplier": 2, "penalties": 4, "pooling": 2}
 
 # Times the mean squared OTF. With next to no blur or noise, which training hardly saw, the learned
 # rho falls so low that a run stops at twenty times its final error.
@@ -37,8 +37,8 @@ _LEAST_DATA_PENALTY = 0.5
 _LEAST_SPOT_VARIANCE = 0.3
 
 _RECTIFIED, _LOG_FACTORS = np.array([(0, 1e30), (-12, 9)], np.float32)  # the layers' bounds
-_BINOMIAL, _TO_PIXELS = (0.25, 0.5, 0.25), (0.5, 0.5, 0)
-NEAR, FAR = 2, 4  # pixels between the taps that average a pixel's surroundings
+_BINOMIAL, _TO_PIXELS, _EVEN = (0.25, 0.5, 0.25), (0.5, 0.5, 0), (1 / 3,) * 3
+NEAR, FAR, POOLED = 2, 4, 3  # pixels between the taps that average a pixel's surroundings
 
 
 @cache
@@ -78,6 +78,7 @@ class Stage:
 
     bias: np.ndarray
     multiplier_share: np.ndarray  # for each order: the energy is that of u + share * (t - u)
+    pooling: np.ndarray  # for each order: the share of a band's energy that is its wider mean
     data_rho: np.ndarray
     band_rho: np.ndarray
     sign_rho: np.ndarray
@@ -124,6 +125,7 @@ class Rule:
             stage = Stage(
                 bias=channel["bias"] + own["bias"],
                 multiplier_share=1 / (1 + np.exp(1 - 2 * own["multiplier"])),
+                pooling=1 / (1 + np.exp(2 - 2 * (channel["pooling"] + own["pooling"]))),
                 data_rho=np.maximum(penalties[2], _LEAST_DATA_PENALTY * summary.squared_otf),
                 band_rho=penalties[orders] * (strength / summary.band_errors),
                 sign_rho=penalties[3] * (strength / summary.pixel_error),
@@ -131,6 +133,7 @@ class Rule:
             self.stages.append(stage)
         self.first_variances = 1 / self.stages[0].band_rho
         self.smoothing = along(0, _BINOMIAL, _BINOMIAL, len(orders) // 2)
+        self.pooling_taps = along(0, _EVEN, _EVEN, len(orders) // 2)
         self.scales = np.array([summary.pixel_error**-0.5, summary.nonnegative], np.float32)
 
     def softening_gain(self, grid: Grid) -> np.ndarray:
@@ -162,9 +165,13 @@ class Rule:
         ):
             *shrinking, taps = self.energy_of(number, band)
             energies.append(_filtered(grid, square(state, variance, *shrinking), taps))
-        orders = [reduce(np.add, energies[at : at + ndim]) / ndim for at in (0, ndim)]
         smooth = partial(_filtered, grid, taps=self.smoothing)
-        near = smooth((orders[0] + orders[1]) / 2, step=NEAR)
+        near = smooth(reduce(np.add, energies) / len(energies), step=NEAR)
+        # Under a wide blur a band's own energy is mostly noise, which breaks a line into beads.
+        for band, energy in enumerate(energies):
+            pooled = _filtered(grid, energy, self.pooling_taps, POOLED)
+            energies[band] = energy + self.stages[number].pooling[band // ndim] * (pooled - energy)
+        orders = [reduce(np.add, energies[at : at + ndim]) / ndim for at in (0, ndim)]
         context = near, smooth(near, step=FAR), scene, smooth(smooth(scene), step=NEAR)
         measured = Crop(grid.shape, precision.shape).adjoint(precision)
         pixels = [*orders, *context, measured, *self.scales]
