@@ -36,9 +36,10 @@ HELD_OUT = 24
 # Of a Wiener filter's error. It keeps the easiest cases from ruling the fit.
 ERROR_FLOOR = 0.015
 SPOTS_FLOOR = 0.004  # bright spots come out far better than a Wiener filter's
-# The error in dB of each patch by itself has this share of the loss, so that dim and empty places
-# count beside bright ones. Under the second share of its noise, a patch's error counts no more.
-LOCAL_SHARE, LOCAL_FLOOR, PATCH = 0.3, 0.01, 8
+# The error in dB of each patch by itself has a share of the loss, so that dim and empty places
+# count beside bright ones. Under a floor, in its noise's variance, a patch's error counts no more.
+# Both are given for any scenes and for spots: more than this dims the fibres in an empty stack.
+LOCAL_SHARES, LOCAL_FLOORS, PATCH = (0.1, 0.3), (0.05, 0.015), 8
 
 
 class TrackedRule(learned.Rule):
@@ -100,8 +101,11 @@ def loss(weights: Parameters, example: Example, count: int) -> torch.Tensor:
     whole = 10 * torch.log10(errors.mean() / example.wiener_error + floor)
     if example.kind != "fluorescence":
         return whole
-    patches = _patch_means(errors + LOCAL_FLOOR * tensor_of(example.noise))
-    return torch.lerp(whole, 10 * torch.log10(patches / example.wiener_error).mean(), LOCAL_SHARE)
+    share, floor = (
+        np.interp(example.summary.spottiness, (0, 1), v) for v in (LOCAL_SHARES, LOCAL_FLOORS)
+    )
+    patches = _patch_means(errors + floor * tensor_of(example.noise))
+    return torch.lerp(whole, 10 * torch.log10(patches / example.wiener_error).mean(), share)
 
 
 def train(

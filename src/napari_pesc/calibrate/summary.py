@@ -13,6 +13,7 @@ from .spectrum import laplacian_symbol
 _SIDE = {1: 256, 2: 48, 3: 20}  # of the grid of frequencies: the weights were trained with these
 _POINT_EXPONENTS = (0.1, 0.25)  # of the spectrum: 0 for separate points, and 0.3 or more for lines
 _ROUGH_POINT_EXPONENTS = (0.1, 0.4)  # under an estimated blur, whose error the exponent takes up
+_POINT_SPARSENESS = (2, 4)  # so there the detail must also be sparse, which that of lines is not
 # A sigma of 2/3 pixel. More scores as well, but dims a filament by a tenth where it is cut sharply.
 _MOST_SOFTENING = 0.22
 # Separate spots are drawn at about their own width. The spectrum's decay is near their variance,
@@ -60,6 +61,7 @@ def summarise(psf: np.ndarray, calibration: Calibration) -> Summary:
     # An estimated blur that is slightly too wide makes any spots look like single voxels.
     if psf.size > 1 and isinstance(calibration.psf_model, EstimatedPsf):
         spottiness = float(np.interp(spectrum.exponent, _ROUGH_POINT_EXPONENTS, (1, 0)))
+        spottiness *= float(np.interp(calibration.sparseness, _POINT_SPARSENESS, (0, 1)))
     else:
         spottiness = float(np.interp(spectrum.exponent, _POINT_EXPONENTS, (1, 0)))
         spottiness *= float(np.interp(spectrum.decay, _POINT_DECAYS, (0, 1)))
