@@ -19,7 +19,15 @@ from .lamp import DARK_PLANE, Lamp, can_tell, cell_means, estimate
 from .spectrum import Spectrum
 
 Boundary = Literal["open", "periodic"]
-CORRECTIONS = ("flicker", "bleaching", "hot-pixels", "blank-regions", "saturation", "psf-error")
+CORRECTIONS = (
+    "flicker",
+    "bleaching",
+    "hot-pixels",
+    "blank-regions",
+    "saturation",
+    "psf-error",
+    "stripes",
+)
 
 
 @dataclass(frozen=True)

@@ -99,7 +99,7 @@ def deconvolve(
         plane or one frame of the image's size, for all channels or for each.
     uncorrected : str or sequence of str
         The corrections to switch off: "flicker", "bleaching", "hot-pixels", "blank-regions",
-        "saturation", "psf-error", or "all". `Result.findings` says which were made.
+        "saturation", "stripes", "psf-error", or "all". `Result.findings` says which were made.
     axes : str, optional
         One letter for each axis, such as "TCZYX". The PSF acts on Z, Y and X; C is channels,
         and S colour samples, of which a fourth is alpha and is left alone. Without it the PSF

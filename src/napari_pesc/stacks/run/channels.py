@@ -26,6 +26,7 @@ from ..request.psfs import Psf, modelled
 from ..result import Stage
 from .job import Job
 from .sampling import Sample, crop_shape, read_frame, sample_shape, samples_of
+from .stripes import without_stripes
 
 _MOST_CHANNELS = 8  # a longer axis of unknown meaning is taken for time or depth
 _PROBE_VOXELS = 2**18  # of each frame along such an axis
@@ -136,6 +137,7 @@ class _Channel:
             slice(at, at + 1) if axis in layout.channel_axes else slice(0, n)
             for axis, (at, n) in enumerate(zip(index, layout.shape, strict=True))
         )
+        self.settings = without_stripes(self.settings, plan.request.source, layout, self.region)
         if given and psf_fit.was_fitted_from(given.psf_model, self.psf.description):
             self.psf = modelled(given.psf_model, layout, self.settings.spacing, fit=False)
 

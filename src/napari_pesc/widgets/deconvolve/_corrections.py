@@ -24,6 +24,7 @@ _SWITCHES = {
         "Allow for fading from the first plane to the last. Fading over time is left as it is.",
     ),
     "hot-pixels": ("Hot pixels", "Leave out the camera's pixels and columns that are stuck."),
+    "stripes": ("Stripes", "Subtract an offset that the camera adds to each column or row."),
     "blank-regions": (
         "Seams and blank regions",
         "Leave out what stitching, registration or masking has filled in.",
