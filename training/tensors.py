@@ -82,6 +82,7 @@ class Tracked(NDArrayOperatorsMixin):
 
     shape = property(lambda self: tuple(self.tensor.shape))
     dtype = property(lambda self: self.tensor.dtype)
+    ndim = property(lambda self: self.tensor.ndim)
     real = property(lambda self: Tracked(self.tensor.real))
     imag = property(lambda self: Tracked(self.tensor.imag))
 
