@@ -107,7 +107,10 @@ def main(data: Path, folder: Path | None = None) -> bool:
     for peer, rows in tables.items():
         names, *scores = zip(*rows, strict=True)
         print(f"\n{'Gain in dB':24}  PESC  {peer}")
-        for name, ours, theirs in [*zip(names, *scores, strict=True), ("mean", *np.mean(scores, 1))]:
+        for name, ours, theirs in [
+            *zip(names, *scores, strict=True),
+            ("mean", *np.mean(scores, 1)),
+        ]:
             print(f"{name:24} {ours:5.2f} {theirs:6.2f}")
         least = min(least, *scores[0])
     if folder:

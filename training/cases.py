@@ -89,13 +89,13 @@ def _blur(rng: Rng, kind: str, ndim: int, width: float) -> np.ndarray:
         return _blur(rng, kind, 2, width).sum(0)
     if kind == "photo":
         psf = _photo_blur(rng, width)
-    elif kind == "fluorescence" and rng.random() < (0.6 if ndim == 2 else 0.75):
+    elif kind == "fluorescence" and rng.random() < 0.6:
         zero = log_uniform(rng, 2.2, 6.5 if ndim == 2 else 5)
         psf = _airy(zero * width) if ndim == 2 else _widefield(rng, zero, width)
     else:
         sigma = np.full(ndim, log_uniform(rng, 0.7, 2.4 if ndim == 2 else 1.9))
         sigma[0] = log_uniform(rng, 0.8, 2.8) if ndim == 3 or rng.random() < 0.2 else sigma[0]
-        if kind == "fluorescence" and rng.random() < 0.3:  # an oversampled confocal
+        if kind == "fluorescence" and rng.random() < 0.25:  # an oversampled confocal
             sigma = np.minimum(sigma * rng.uniform(1.4, 2.2), 4)
         psf = _gaussian(sigma * width)
     return psf / psf.sum()
@@ -114,6 +114,7 @@ def _scene(rng: Rng, kind: str, shape: Shape, folder: Path | None) -> np.ndarray
         makers = [scenes.puncta, scenes.fibres, scenes.bodies, scenes.cell]
         makers += [scenes.cytoskeleton if len(shape) == 2 else scenes.fibres]
         makers += [scenes.puncta, scenes.fibres, scenes.bars, scenes.clouds]
+        makers += [scenes.fibres, scenes.fibres, scenes.bars] * (len(shape) == 3)
         scene = makers[rng.integers(len(makers))](rng, shape)
     if kind == "fluorescence" and len(shape) == 2 and rng.random() < 0.3:  # light from out of focus
         scene = scene + log_uniform(rng, 0.3, 3) * ndimage.gaussian_filter(
@@ -142,7 +143,7 @@ def make_case(
 ) -> Case:
     """A window of a blurred, noisy scene. The PSF's width is off by up to the share `wrong`."""
     rng, ndim = np.random.default_rng(seed), len(shape)
-    odds = [0.58, 0.1, 0.32] if ndim < 3 else [0.82, 0.18, 0]
+    odds = [0.65, 0.1, 0.25] if ndim < 3 else [0.86, 0.14, 0]
     kind = str(rng.choice(["fluorescence", "mri", "photo"], p=odds))
     kind = "fluorescence" if spots else kind
     blur_seed, width = rng.integers(2**31), 1 + wrong * rng.uniform(0.3, 1) * rng.choice([-1, 1, 1])
@@ -150,11 +151,11 @@ def make_case(
     psf, told = (_blur(np.random.default_rng(blur_seed), kind, ndim, w) for w in (1, width))
     # Some are only denoised, or deblurred in part. The rest of the blur belongs to their scene.
     kept, usual = None, kind == "fluorescence" and not spots
-    if usual and rng.random() < (0.35 if ndim < 3 else 0.12):
+    if usual and rng.random() < (0.4 if ndim < 3 else 0.1):
         kept = log_uniform(rng, 0.6, 2.2)
         if rng.random() < 0.65:
             psf = told = np.ones((1,) * ndim)
-    if usual and rng.random() < (0.35 if psf.size == 1 else 0.1):
+    if usual and rng.random() < (0.4 if psf.size == 1 else 0.1):
         taps = _whitening(rng, ndim)
         psf, told = (signal.convolve(one, taps, method="direct") for one in (psf, told))
     margin = [min(k // 4 + 1, 9) for k in psf.shape]

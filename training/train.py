@@ -27,9 +27,9 @@ from napari_pesc.solve.loop import Loop
 
 # By the number of axes: sources, steps and batch size, on any scenes and then on spots.
 SIZES = {
-    1: {"any": (1000, 400, 6)},
-    2: {"any": (2500, 2800, 5), "spots": (500, 800, 4)},
-    3: {"any": (900, 1500, 4), "spots": (250, 300, 4)},
+    1: {"any": (600, 400, 5)},
+    2: {"any": (2400, 2400, 5), "spots": (500, 800, 4)},
+    3: {"any": (800, 1400, 4), "spots": (200, 350, 4)},
 }
 RATES = {"any": 6e-3, "spots": 2.5e-3}
 HELD_OUT = 24
@@ -39,7 +39,7 @@ SPOTS_FLOOR = 0.004  # bright spots come out far better than a Wiener filter's
 # The error in dB of each patch by itself has a share of the loss, so that dim and empty places
 # count beside bright ones. Under a floor, in its noise's variance, a patch's error counts no more.
 # Both are given for any scenes and for spots: more than this dims the fibres in an empty stack.
-LOCAL_SHARES, LOCAL_FLOORS, PATCH = (0.1, 0.3), (0.05, 0.015), 8
+LOCAL_SHARES, LOCAL_FLOORS, PATCH = (0.1, 0.35), (0.05, 0.015), 8
 
 
 class TrackedRule(learned.Rule):

@@ -16,6 +16,7 @@ def test_a_lazy_result_equals_the_eager_one(scene, wrap, boundary):
     frame, psf = scene((40, 44))[1:]
     image = np.stack([frame, 5 * frame], -1).astype(">u2")
     options = {"axes": "YXC", "tile": (24, 44), "boundary": boundary}
+    options["uncorrected"] = "psf-error"  # the frame is not periodic, which a trial would object to
     lazy = pesc.deconvolve(wrap(image, chunks=(7, 30, 2)), psf, **options)
     eager = pesc.deconvolve(image, psf, **options)
     assert isinstance(lazy.image, da.Array)

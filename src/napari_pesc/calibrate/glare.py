@@ -11,8 +11,9 @@ _CELL = {1: 16, 2: 6, 3: 4}  # pixels
 # No place counts for more than so many times the energy of detail at this quantile of the cells,
 # unless more than a few places are so bright.
 _MOST, _QUANTILE, _FEW = 30.0, 0.9, 4
-# Unless the other cells have this energy over their noise's, the bright places are the specimen.
-_OVER_NOISE = 1.5
+# Bright places are the specimen if they fill more than this share, or if the other cells have less
+# than this energy over their noise's.
+_LARGEST, _OVER_NOISE = 0.2, 1.5
 
 
 def without_glare(images: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -25,16 +26,18 @@ def without_glare(images: np.ndarray, variances: np.ndarray) -> np.ndarray:
     if min(shape) < 2 or images[0].size < 100 * np.prod(cell):
         return images
     energies = np.array([_energy(image, pair, cell) for image in images])
-    high = np.quantile(energies, _QUANTILE)
-    usual, noise = (np.mean(v, where=v <= np.quantile(v, _QUANTILE)) for v in (energies, variances))
-    tops = ndimage.maximum_filter(energies, (1, *[5] * len(shape))) == energies
-    high = max(high, np.sort(energies[tops])[::-1][: _FEW + 1][-1])
-    if energies.max() < _MOST * high or usual < _OVER_NOISE * noise:
+    around = (1, *[5] * len(shape))
+    peaks = np.sort(energies[ndimage.maximum_filter(energies, around) == energies])
+    high = max(np.quantile(energies, _QUANTILE), peaks[-_FEW - 1 :][0])
+    glaring = ndimage.maximum_filter(energies > _MOST * high, around)
+    if not 0 < glaring.mean() < _LARGEST:
+        return images
+    noise = np.mean(variances, where=variances <= np.quantile(variances, _QUANTILE))
+    if np.mean(np.minimum(energies, high), where=~glaring) < _OVER_NOISE * noise:
         return images
     median, faded = np.median(images.ravel()[:: images.size // 10_000 | 1]), []
-    for image, energy in zip(images, energies, strict=True):
-        glaring = ndimage.maximum_filter(energy > _MOST * high, 5).astype(np.float32)
-        weight = enlarged(1 - ndimage.gaussian_filter(glaring, 0.6), cell, shape)
+    for image, places in zip(images, glaring.astype(np.float32), strict=True):
+        weight = enlarged(1 - ndimage.gaussian_filter(places, 0.6), cell, shape)
         faded.append(median + weight * weight * (image - median))
     return np.array(faded)
 

@@ -145,7 +145,9 @@ def measure(
         unevenness=float(np.mean(sigma**2 / variances)),
         least_variance=float(least / sigma**2),
         mismatch=mismatch(periodogram, spectrum, seen),
-        rise=rise(periodogram, spectrum),
+        rise=0.0
+        if colour or correlated
+        else rise(periodogram, spectrum, seen),  # noise can mimic it
         sparseness=sparse,
         correlated=correlated,
         noise_spectrum=colour,

@@ -23,6 +23,7 @@ _CLEARLY_PASSED = 0.05  # of the blur's greatest squared gain: there the scene's
 _TYPICAL_EXPONENT, _TYPICAL_DECAY = 1.5, 0.1
 _PRIOR_PRECISIONS = np.array([0.01, 4.0, 2.0, 0.05])
 _COLOUR_ERROR = 1.25  # a fitted spectrum of the noise can be too low by this factor in some band
+_CLEARLY_ABOVE = 2.0  # times the noise
 _PINNED = 1e12  # the precision of a value that may not move
 _FIT_RANGES = np.array([(-60, 12), (-_TYPICAL_EXPONENT, 2.5), (-_TYPICAL_DECAY, 3.0), (-40, 40)])
 
@@ -218,15 +219,18 @@ def mismatch(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> f
     return float((count * (passed < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))
 
 
-def rise(periodogram: Periodogram, spectrum: Spectrum) -> float:
-    """Minus the decay that the data ask for, if they ask for a rising power, which no scene has.
+def rise(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> float:
+    """How far the scene's log power would have to bend upwards, within the band above the noise.
 
-    It is about the variance, in square pixels, by which the PSF is too wide even for a sharp scene.
-    The noise's level is free, so that its error cannot pass for this.
+    No scene's does, so the PSF is too wide. The noise's level is free, so that its error cannot
+    pass for this.
     """
     if spectrum.decay > _TYPICAL_DECAY:
         return 0.0
-    return max(-fit_spectrum(periodogram, may_rise=True)[0].decay, 0.0)
+    free, level = fit_spectrum(periodogram, may_rise=True)
+    _, _, passed, symbol, _ = periodogram.bins
+    seen = symbol[passed * free.power(symbol) > _CLEARLY_ABOVE * max(level, variance)]
+    return max(-free.decay, 0.0) * float(seen.max(initial=0))
 
 
 def sparseness(periodogram: Periodogram) -> float:

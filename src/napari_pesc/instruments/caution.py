@@ -38,7 +38,7 @@ _MOST_SHARES = 0.012, 0.06
 # Under the widest PSF that passes, the scene has collapsed to points. So a PSF that was found wrong
 # is narrowed until the scene has this variance in square pixels, or down to this width.
 _LEAST_DECAY, _NARROWEST = 0.55, 0.7
-_MOST_RISE = 0.3  # square pixels. A dense scene hides its negative light, but not this
+_MOST_RISE = 0.6  # in log power. A dense scene hides its negative light, but not this
 # A PSF with haze is damped, since a narrower one would leave the haze in.
 _LADDERS = (
     [Caution(width=0.87**k, smoothing=2.0**k) for k in (1, 2, 3, 4)],

@@ -83,7 +83,10 @@ class EstimatedPsf:
 
     def findings(self) -> list[str]:
         if not self.widths:
-            return ["No blur was measured, so the image is only denoised."]
+            return [
+                "No blur was measured, so the image is only denoised. "
+                "To deblur it, give the optics or a PSF."
+            ]
         *axial, _, lateral = psf.fwhm(self.kernel())
         found = f"The blur was estimated from the image: {lateral:.1f} pixels wide at half maximum"
         if self.form != "planar":
