@@ -17,6 +17,9 @@ __all__ = ["KIND", "EstimatedPsf", "estimate", "fit", "from_json", "nominal"]
 
 # Probabilities. Removing haze that is not there costs more than leaving some.
 _SURE_OF_BLUR, _SURE_OF_HAZE = 0.5, 0.6
+_FORMS = {2: 1, 3: 3}  # the outputs that come before the widths
+# A few spots cannot tell their own size from the blur's, so only this share of it is undone.
+_SPOTS_SHARE = 0.72
 _WIDTH_RANGE = 0.01, 40.0  # voxels; beyond all that the networks were trained on
 
 
@@ -48,11 +51,16 @@ def estimate(image: np.ndarray) -> EstimatedPsf:
 
 def _outputs(samples: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     """The network's, for each crop. A thin stack is read plane by plane."""
-    from .crops import LEAST_PLANES, crops  # numba is slow to import
+    from .crops import LEAST_PLANES, crops, halved, spottiness  # numba is slow to import
 
     ndim = 3 if all(s.ndim == 3 and len(s) >= LEAST_PLANES for s in samples) else 2
     for crop in crops(samples, ndim):
-        yield network.evaluate(network.layers(ndim), features(crop))
+        output, forms = network.evaluate(network.layers(ndim), features(crop)), _FORMS[ndim]
+        if ndim == 2 and output[0] < 0 and (coarse := halved(crop)) is not None:
+            output = network.evaluate(network.layers(ndim), features(coarse))
+            output[forms:] += np.log(2)
+        output[forms:] += np.log(1 + spottiness(crop) * (_SPOTS_SHARE - 1))
+        yield output
 
 
 def _decoded(outputs: list[np.ndarray], shape: Shape) -> EstimatedPsf:

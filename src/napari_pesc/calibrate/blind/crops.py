@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from ...model.cells import binned
 from ...psf import gaussian
 from .. import defects
 from ..blanked import mask_value, masked
@@ -23,6 +24,8 @@ _MOST_CROPS, _MOST_CANDIDATES = 6, 4  # the second along each axis of a sample
 _CHANCE = 12.0  # about five standard errors of the mean square of second differences
 _ROUNDING = 1e-6  # of float32, with room to spare
 _NARROWEST_SIGMA = 0.8  # pixels: what is far sharper than this blur allows is a defect
+_SMOOTH = 500  # the energy of bends between blocks of 4 pixels, over that between pixels
+_SPARSE, _ROUND = (8, 20), (0.6, 0.8)  # where `spottiness` sets in
 _FADE = 12  # pixels, over which the image fades towards a hole
 
 
@@ -53,6 +56,27 @@ def _bends(image: np.ndarray, block: int) -> np.ndarray:
     rows = sum(image[..., k:height:block, :width].astype(float) for k in range(block))
     blocks = np.sum([np.asarray(rows)[..., k::block] for k in range(block)], 0) / block
     return np.concatenate([np.diff(blocks, 2, axis).ravel() for axis in (-2, -1)])
+
+
+def spottiness(crop: np.ndarray) -> float:
+    """1 if the detail is in a few round spots, and 0 for lines, edges or texture."""
+    yy, xy, xx = (
+        ndimage.gaussian_filter(crop, 1.5, order, axes=(-2, -1), mode="nearest")
+        for order in ((2, 0), (1, 1), (0, 2))
+    )
+    squares = np.square(yy + xx)
+    fourth = np.mean(squares**2) + 1e-300
+    kurtosis = fourth / (3 * np.mean(squares) ** 2 + 1e-300)  # over that of noise
+    roundness = np.mean(squares * 4 * (yy * xx - xy * xy)) / fourth  # 1 at a spot's middle
+    return float(np.interp(kurtosis, _SPARSE, (0, 1)) * np.interp(roundness, _ROUND, (0, 1)))
+
+
+def halved(plane: np.ndarray) -> np.ndarray | None:
+    """Binned, if it is as smooth as an enlarged image, whose blur the network misses."""
+    fine, coarse = (np.mean(np.square(_bends(plane, block))) for block in (1, 4))
+    if min(plane.shape) < 2 * _LEAST_SIDE or fine * _SMOOTH > coarse:
+        return None
+    return binned(plane[: len(plane) // 2 * 2, : plane.shape[1] // 2 * 2], (2, 2))
 
 
 def _detail(part: np.ndarray) -> float:

@@ -15,6 +15,9 @@ from .colour import fit_colour
 from .level import Line, fit_level
 
 _MOST_PIXELS, _ROUGH_PIXELS = 2**19, 2**16  # give the variance to about 1% and 3%
+_MOST_CORRELATION = 0.82  # both ways: enlarging twofold by linear interpolation gives 0.75
+_NO_BACKGROUND = 0.1  # of the pixels
+_FINEST = 0.25  # the quantile of the frequencies that shows the white noise under such a grain
 _LEAST_NOISE = 1e-3  # of the image's standard deviation: no PSF is known well enough for more
 _OVER_THE_FLOOR = 1.5  # noise under this many times the floor is only rounding
 _SLOPE_ERROR = 0.1  # of the fitted gain, as tests/solver/test_noise.py finds it
@@ -67,6 +70,15 @@ def _camera(
     return CameraNoise(line.gain, math.sqrt(max(fitted, min(seen, fitted + slack), 0)), offset)
 
 
+def _is_texture(spectrum: NoiseSpectrum, line: Line | None, blanked: float) -> bool:
+    """Whether an even grain is likelier the specimen's than filtered noise.
+
+    Once the background is blanked, the flattest blocks are tissue.
+    """
+    too_smooth = min(spectrum.correlations()[-2:]) > _MOST_CORRELATION
+    return too_smooth or (blanked > _NO_BACKGROUND and line is None)
+
+
 def estimate_noise(
     samples: np.ndarray,
     unmeasured: np.ndarray,
@@ -85,6 +97,9 @@ def estimate_noise(
         return Estimate(unit**2 * floor, None, None, noiseless=True)
     colour = fit_colour(blocks, _OVER_THE_FLOOR * floor)
     variance, line = fit_level(blocks, colour)
+    if colour.spectrum and _is_texture(colour.spectrum, line, float(unmeasured.mean())):
+        finest = float(np.quantile(np.median(blocks.energy, 0), _FINEST))
+        return Estimate(unit**2 * max(finest, floor), None, None, noiseless=True)
     if line:
         variance = max(variance, -line.gain * line.zero)
         if line.gain > step / 2:  # counts of single photons are exact, and have no rounding error
