@@ -168,7 +168,7 @@ def test_a_psf_larger_than_the_frame_passes_the_power_that_a_periodogram_shows()
     frames = signal.fftconvolve(scenes, psf[None] / psf.sum(), "valid", axes=1)
     periodogram = Periodogram(frames[:1], psf / psf.sum(), False)
     shown = np.abs(np.fft.rfft(frames * periodogram.window)) ** 2 / np.sum(periodogram.window**2)
-    np.testing.assert_allclose(periodogram.passed, shown.mean(0), rtol=0.1)
+    np.testing.assert_allclose(periodogram.squared_otf, shown.mean(0), rtol=0.1)
 
 
 @pytest.mark.parametrize("border", [2, 24])

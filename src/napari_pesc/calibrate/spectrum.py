@@ -63,7 +63,7 @@ def _inverse(transform: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return volumes_of(spectra, shape[-1]).reshape(-1, *shape)
 
 
-def _passed_power(psf: np.ndarray, sides: Sequence[np.ndarray], shape: Shape) -> np.ndarray:
+def _windowed_squared_otf(psf: np.ndarray, sides: Sequence[np.ndarray], shape: Shape) -> np.ndarray:
     """abs(H)^2 as a periodogram under the window sees it, with its zeros partly filled.
 
     From the PSF's autocorrelation, since wrapping a large PSF itself would skip peaks of abs(H).
@@ -112,9 +112,9 @@ class Periodogram:
         mean = (total / np.prod([w.sum() for w in sides])).astype(samples.dtype)
         self.transform = self.transformed((samples - mean).astype(np.float32, copy=False))
         if periodic:
-            self.passed = np.abs(transfer(psf.astype(np.float32), own)) ** 2
+            self.squared_otf = np.abs(transfer(psf.astype(np.float32), own)) ** 2
         else:
-            self.passed = _passed_power(psf, sides, self.shape)
+            self.squared_otf = _windowed_squared_otf(psf, sides, self.shape)
         self.symbol = laplacian_symbol(self.shape)
 
         self._energy = np.float32(np.prod([w @ w for w in sides]))
@@ -124,27 +124,30 @@ class Periodogram:
     def whitened(self, noise: NoiseSpectrum) -> Periodogram:
         """As if samples and blur had gone through the filter that makes this noise white."""
         other, power = copy.copy(self), noise.power(Grid(self.shape).frequencies()).astype("f4")
-        other.transform, other.passed = self.transform / np.sqrt(power), self.passed / power
+        other.transform, other.squared_otf = (
+            self.transform / np.sqrt(power),
+            self.squared_otf / power,
+        )
         other.bins, other.noise_margin = other._binned(), _COLOUR_ERROR
         return other
 
     def _binned(self) -> np.ndarray:
         samples = len(self.transform)
         # A stride that shares no factor with the shape meets every row and column of frequencies.
-        stride = self.passed.size // _MOST_FREQUENCIES + 1
-        while math.gcd(stride, self.passed.size) > 1:
+        stride = self.squared_otf.size // _MOST_FREQUENCIES + 1
+        while math.gcd(stride, self.squared_otf.size) > 1:
             stride += 1
-        passed, symbol = self.passed.ravel()[1::stride], self.symbol.ravel()[1::stride]
+        squared_otf, symbol = self.squared_otf.ravel()[1::stride], self.symbol.ravel()[1::stride]
         values = self.transform.reshape(samples, -1)[:, 1::stride]
         power = np.abs(values) ** 2 / self._energy
         frequency = (4 * np.log(symbol / KNEE + 1)).astype(np.intp)
         bins = 64 * frequency + (
-            -1.5 * np.log((passed / max(passed.max(initial=0), 1)).clip(1e-14))
+            -1.5 * np.log((squared_otf / max(squared_otf.max(initial=0), 1)).clip(1e-14))
         ).astype(np.intp)
         count = np.bincount(bins)
         used = count > 0
         power = power.mean(0)  # before the logarithm, which a blank sample would rule
-        columns = power, passed, symbol, np.log(power + 1e-30)
+        columns = power, squared_otf, symbol, np.log(power + 1e-30)
         means = [np.bincount(bins, column)[used] / count[used] for column in columns]
         means[3] = np.exp(means[3] - special.digamma(samples)) * samples
         share = self.window.size / math.prod(self.shape)  # of the frequencies that are independent
@@ -162,14 +165,14 @@ def fit_spectrum(
     periodogram: Periodogram, variance: float | None = None, may_rise: bool = False
 ) -> tuple[Spectrum, float]:
     """The Whittle fit of abs(H)^2 * spectrum + variance. A given variance is kept."""
-    count, power, passed, symbol, _ = periodogram.bins
+    count, power, squared_otf, symbol, _ = periodogram.bins
     if not power.any():
         return Spectrum(variance or 1.0, 1.0), variance or 0.0
     power = np.maximum(power, 1e-16 * power.max())
     design = np.stack([np.ones_like(symbol), -np.log(symbol + KNEE), -symbol, 0 * symbol])
     noise = variance * periodogram.noise_margin if variance else float(np.quantile(power, 0.1))
-    clear = passed >= _CLEARLY_PASSED * passed.max()
-    scene = np.maximum(power - noise, noise) / (passed + 1e-30)
+    clear = squared_otf >= _CLEARLY_PASSED * squared_otf.max()
+    scene = np.maximum(power - noise, noise) / (squared_otf + 1e-30)
     # A frame no larger than the PSF sees almost none of the scene's power, and must not guess it.
     scene = np.minimum(scene, 100 * power.max())
     height = np.median((np.log(scene) - _TYPICAL_EXPONENT * design[1])[clear])
@@ -179,7 +182,7 @@ def fit_spectrum(
     stiffness = _PRIOR_PRECISIONS + np.array([0, 0, 0, 0 if variance is None else _PINNED])
 
     def parts(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        signal = passed * np.exp(theta @ design)
+        signal = squared_otf * np.exp(theta @ design)
         total = signal + np.exp(theta[3])
         loss = count @ (np.log(total) + power / total) + stiffness @ (theta - start) ** 2 / 2
         return signal, total, float(loss)
@@ -214,9 +217,11 @@ def mismatch(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> f
 
     It is near zero for the right PSF, and grows when the PSF is too wide.
     """
-    count, _, passed, symbol, power = periodogram.bins
-    excess = np.log(power / (passed * spectrum.power(symbol) + variance)) - 2.5 / np.sqrt(count)
-    return float((count * (passed < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))
+    count, _, squared_otf, symbol, power = periodogram.bins
+    excess = np.log(power / (squared_otf * spectrum.power(symbol) + variance)) - 2.5 / np.sqrt(
+        count
+    )
+    return float((count * (squared_otf < 0.1)) @ np.maximum(excess, 0) / max(count.sum(), 1))
 
 
 def rise(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> float:
@@ -228,8 +233,8 @@ def rise(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> float
     if spectrum.decay > _TYPICAL_DECAY:
         return 0.0
     free, level = fit_spectrum(periodogram, may_rise=True)
-    _, _, passed, symbol, _ = periodogram.bins
-    seen = symbol[passed * free.power(symbol) > _CLEARLY_ABOVE * max(level, variance)]
+    _, _, squared_otf, symbol, _ = periodogram.bins
+    seen = symbol[squared_otf * free.power(symbol) > _CLEARLY_ABOVE * max(level, variance)]
     return max(-free.decay, 0.0) * float(seen.max(initial=0))
 
 

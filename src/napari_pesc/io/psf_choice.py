@@ -234,15 +234,20 @@ def _automatic(image: Image, typed: Mapping[str, Any], fit: bool, spell: Spell) 
         return _around(image, kept, choice, spell("wavelength"))
 
     entries: list[Any] = list(lit.values())
+    coarse = []  # most files are, and nothing can be done about it now
     if fit and space in ("YX", "ZYX"):
         for message in psf.doubts(min(entries, key=lambda entry: entry.wavelength or 0), spacing):
-            warn(message)
+            if message.startswith("Undersampled"):
+                coarse.append(message)
+            else:
+                warn(message)
         entries = entries[:1] if len(set(entries)) == 1 else entries
     else:
         entries = _sets.for_channels(entries, spacing, space)
     notes = [f"PSF of channel {channel}: {optics_text(entry)}." for channel, entry in lit.items()]
     if len(entries) == 1 and not kept:
         notes = [f"PSF: {optics_text(optics[0])}."]
+    notes += coarse
     if unlike:
         notes.append(f"{unlike}, but it is used as asked.")
     if fit and not psf_fit.kind_of(entries[0]):

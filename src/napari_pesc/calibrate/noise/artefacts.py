@@ -23,15 +23,15 @@ def unexplained(periodogram: Periodogram) -> float:
     A scene's power does not rise with frequency, so lower frequencies bound what the blur lets
     through at higher ones. The rest is noise, however little there is at the highest frequencies.
     """
-    count, mean, passed, symbol, power = periodogram.bins
+    count, mean, squared_otf, symbol, power = periodogram.bins
     # Whole octaves, since the spectrum of a regular shape has gaps.
     octave = count * ((symbol <= symbol[:, None]) & (4 * symbol >= symbol[:, None]))
-    size, through = octave.sum(1), octave @ passed
+    size, through = octave.sum(1), octave @ squared_otf
     clear = (through > _CLEAR * size) & (size >= _LEAST_COUNT)
     if not clear.any():
         return 0.0
     bound = (octave @ mean * np.exp(_CHANCE / np.sqrt(size)))[clear] / through[clear]
-    scene = passed * np.where(symbol[clear] <= symbol[:, None], bound, 1e30).min(1)
+    scene = squared_otf * np.where(symbol[clear] <= symbol[:, None], bound, 1e30).min(1)
     least = power * np.exp(-_CHANCE / np.sqrt(count))
     noise = np.where((scene < _SCENE_SHARE * least) & (symbol > _LOWEST), least - scene, 0)
     order = np.argsort(-noise)

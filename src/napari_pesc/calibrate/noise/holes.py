@@ -17,7 +17,7 @@ _STEPS = 25  # the pixels next to the edge, which matter most, settle first
 def refill(samples: np.ndarray, holes: np.ndarray, periodogram: Periodogram) -> None:
     """Put in the holes, in place, the values that are likeliest under the samples' spectrum."""
     spectrum, variance = fit_spectrum(periodogram)
-    power = periodogram.passed * spectrum.power(periodogram.symbol) + variance
+    power = periodogram.squared_otf * spectrum.power(periodogram.symbol) + variance
     weight, window = (power.min() / power).astype(np.float32), periodogram.window
 
     def gradient(transform: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from .lamp import with_lamp
 
 
 @dataclass(frozen=True)
-class Report:
+class BlockReport:
     """How a block went."""
 
     history: tuple[Record, ...] = ()
@@ -33,7 +33,7 @@ class State:
 
     block: Block
     patch: Any  # the weighted patch; None for an iteration whose image nobody wants
-    report: Report
+    report: BlockReport
     share: float
     finished: bool = False
 
@@ -59,7 +59,7 @@ def states(
     patch: Any
     inner, report = (
         within(block.patch, block.window),
-        Report(read=checksum(window) if checksums else ""),
+        BlockReport(read=checksum(window) if checksums else ""),
     )
     if job is None:  # cut and not faded, to be exact
         patch = np.zeros(shape_of(block.patch), result_dtype(window.dtype))

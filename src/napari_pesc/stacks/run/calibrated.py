@@ -14,7 +14,7 @@ from ...calibrate.camera import MAPS
 from ..plan import FRAMES_KEPT, Plan
 from ..plan.tiling import Block
 from ..result import Result
-from .blocks import Report
+from .blocks import BlockReport
 from .channels import Channels
 from .haze import for_frame
 from .job import Job
@@ -61,7 +61,7 @@ class Run:
         """For each block, the numbers of those whose patches reach its cell, itself last."""
         return self.plan.tiling.contributors(self.blocks, self.request.region)
 
-    def result(self, image: Any, reports: dict[int, Report] | None) -> Result:
+    def result(self, image: Any, reports: dict[int, BlockReport] | None) -> Result:
         """From the reports of the blocks that have started; None for a lazy image."""
         done = dict(sorted((reports or {}).items()))
         converged = len(done) == len(self.blocks) and all(r.converged for r in done.values())

@@ -19,7 +19,7 @@ from ..plan import Plan, make_plan
 from ..plan.tiling import Block
 from ..request import Request
 from ..result import Progress, Result, Stage, Step
-from .blocks import Report, State, read_window, states
+from .blocks import BlockReport, State, read_window, states
 from .calibrated import Run
 from .channels import Memo, prepare
 from .cluster import active_client
@@ -39,7 +39,7 @@ class Sink:
     stepwise = False  # whether it takes every iteration of a block, or only the last
 
     def __init__(self) -> None:
-        self.reports: dict[int, Report] = {}  # of the finished blocks
+        self.reports: dict[int, BlockReport] = {}  # of the finished blocks
         self.reused = 0  # of those, how many an earlier run had finished
         self.memo: Memo | None = None  # for a sink whose run may be resumed
 

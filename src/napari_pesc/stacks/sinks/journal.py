@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ..result import Record
-from ..run.blocks import Report
+from ..run.blocks import BlockReport
 
 _FORMAT, VERSION = "napari-pesc journal", 3
 
@@ -30,7 +30,9 @@ class Journal:
         self.path = Path(folder) / "journal.jsonl"
         self.version = VERSION
         self.header: dict[str, Any] = {}
-        self.entries: dict[int, tuple[str, Report]] = {}  # with the checksum of the block's cell
+        self.entries: dict[
+            int, tuple[str, BlockReport]
+        ] = {}  # with the checksum of the block's cell
         if self.path.exists():
             self._load(self.path.read_bytes().splitlines())
 
@@ -46,12 +48,12 @@ class Journal:
             try:
                 number, read, written, converged, unmeasured, rows, *notes = json.loads(line)
                 history = tuple(Record(*row) for row in rows)
-                report = Report(history, converged, unmeasured, read, tuple(notes))
+                report = BlockReport(history, converged, unmeasured, read, tuple(notes))
                 self.entries[number] = written, report
             except (TypeError, ValueError):
                 continue  # cut short by a kill
 
-    def begin(self, header: dict[str, Any], entries: dict[int, tuple[str, Report]]) -> None:
+    def begin(self, header: dict[str, Any], entries: dict[int, tuple[str, BlockReport]]) -> None:
         """Replace the journal, in one step, by one that holds only these entries."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         for old in self.path.parent.glob("rim-*.npz"):
@@ -63,18 +65,20 @@ class Journal:
         draft.write_text(first + "".join(_line(n, *e) for n, e in entries.items()), "utf-8")
         draft.replace(self.path)
 
-    def add(self, number: int, written: str, report: Report) -> None:
+    def add(self, number: int, written: str, report: BlockReport) -> None:
         with self.path.open("a", encoding="utf-8") as file:
             file.write(_line(number, written, report))
 
-    def _overlaps(self, number: int, report: Report) -> Path:
+    def _overlaps(self, number: int, report: BlockReport) -> Path:
         return self.path.with_name(f"overlap-{number}-{report.read}.npz")
 
-    def save_overlaps(self, number: int, report: Report, by_cell: dict[int, np.ndarray]) -> None:
+    def save_overlaps(
+        self, number: int, report: BlockReport, by_cell: dict[int, np.ndarray]
+    ) -> None:
         if arrays := {str(cell): values for cell, values in by_cell.items()}:
             np.savez(self._overlaps(number, report), **arrays)  # type: ignore[arg-type]
 
-    def overlap(self, number: int, report: Report, cell: int) -> np.ndarray | None:
+    def overlap(self, number: int, report: BlockReport, cell: int) -> np.ndarray | None:
         """None unless it is there and whole: the zip format checks its own sums."""
         try:
             with self._overlaps(number, report).open("rb") as file, np.load(file) as arrays:
@@ -87,7 +91,7 @@ class Journal:
             path.unlink()
 
 
-def _line(number: int, written: str, report: Report) -> str:
+def _line(number: int, written: str, report: BlockReport) -> str:
     rows = [astuple(record) for record in report.history]
     fields = [number, report.read, written, report.converged, report.unmeasured, rows]
     return json.dumps([*fields, *report.notes]) + "\n"

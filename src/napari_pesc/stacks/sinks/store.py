@@ -24,7 +24,7 @@ from ..plan.tiling import summed
 from ..request import Request
 from ..request.options import Options
 from ..result import Result
-from ..run.blocks import Report, State, read_window
+from ..run.blocks import BlockReport, State, read_window
 from ..run.channels import Memo
 from ..run.execute import Run, Sink
 from .journal import VERSION, Journal
@@ -83,7 +83,7 @@ class StoreSink(Sink):
         same = alike and self._same_request() and saved.get("block") == found["block"]
         if journal.entries and not same:
             warn("The unfinished result is from another image or other settings. Starting again.")
-        kept: dict[int, tuple[str, Report]] = {}
+        kept: dict[int, tuple[str, BlockReport]] = {}
         if journal.path.exists():
             yield from self._verify(journal.entries if same else {}, kept)
         if kept and older:
