@@ -12,7 +12,8 @@ from scipy import fft
 from napari_pesc import InputError, PescWarning
 from napari_pesc.calibrate import kspace, psf_fit
 from napari_pesc.calibrate.calibration import Settings
-from napari_pesc.calibrate.kspace.noise import Cells, measure
+from napari_pesc.calibrate.kspace.cells import Cells
+from napari_pesc.calibrate.kspace.noise import measure
 from napari_pesc.model.grid import Grid
 from napari_pesc.model.kspace import Acquisition, Sampling, Window, centred
 from napari_pesc.psf import Kspace
@@ -109,7 +110,7 @@ def test_noise_that_varies_is_mapped():
     sigma = np.linspace(1, 3, 160)
     image = np.float32(100 + sigma * np.random.default_rng(0).normal(size=(96, 160)))
     cells = Cells(image, image < 0, Acquisition(image.shape, tuple(map(centred, image.shape))))
-    found = 2 * np.sqrt(cells.variance_map(4.0, 0.0, True)).mean(0)
+    found = 2 * np.sqrt(cells.variance_map(4.0, 0.0, 1)).mean(0)
     np.testing.assert_allclose(found[20:-20], sigma[20:-20], rtol=0.15)
 
 
@@ -154,3 +155,13 @@ def test_impossible_values_are_refused(known, words):
 def test_a_filter_is_found_in_a_complex_scan_with_no_air(window):
     scan = acquire(head((40, 48, 48), blur=1.5) + 300, (24, 30, 30), 4, window)
     assert ("Hamming" in fitted(scan).summary()) == bool(window)
+
+
+@pytest.mark.parametrize("period", [5, 8, 11, 14])
+@pytest.mark.parametrize("matrix", [(96, 96), (192, 192)])
+def test_tags_are_not_taken_for_a_step_in_the_sampling(period, matrix):
+    wave = 1 + np.cos(2 * np.pi * np.arange(192) / period)
+    scene = head((192, 192), grain=0.3, blur=1) * np.outer(wave, wave)
+    found = fitted(abs(acquire(scene, matrix))).acquisition
+    assert found.matrix == pytest.approx(matrix, abs=2)
+    assert (found.window, found.partial_fourier) == (None, (1, 1))

@@ -18,7 +18,8 @@ from .._arrays import result_dtype
 from .._errors import InputError
 from ..calibrate.calibration import Calibration, Settings
 from ..calibrate.kspace import KspaceModel
-from ..calibrate.kspace.noise import Cells, measure
+from ..calibrate.kspace.cells import Cells
+from ..calibrate.kspace.noise import measure
 from ..calibrate.kspace.pixels import blanked, filled, recentred
 from ..calibrate.kspace.seam import in_phase
 from ..calibrate.noise.rician import remove_bias
@@ -104,7 +105,9 @@ class Scan:
         self.variance = typical
         self.unit = calibration.sigma / math.sqrt(typical)
         image, missing = filled(recentred(frame, model.shifted), self.unit, settings.uncorrected)
-        magnitude = isinstance(calibration.noise, RicianNoise) and not np.iscomplexobj(frame)
+        law = None if np.iscomplexobj(frame) else calibration.noise
+        self.coils = law.coils if isinstance(law, RicianNoise) else None  # of a magnitude
+        magnitude = self.coils is not None
         margins = [(0, whole - n) for whole, n in zip(shape, frame.shape, strict=True)]
         if magnitude and image.min() >= 0:
             for axis in np.flatnonzero(np.equal(shape, frame.shape)).tolist():  # those that wrap
@@ -118,7 +121,7 @@ class Scan:
         anatomy = calibration.spectrum.amplitude
         if settings.noise is None:
             cells = Cells(self.image, self.missing, acquisition)
-            noise = cells.variance_map(typical, anatomy, magnitude)
+            noise = cells.variance_map(typical, anatomy, self.coils)
         self.noise, self.precision = self._on_grid(noise), self._on_grid(~self.missing / noise)
         real = make_grid(fine, settings.workers)
         voxel = (acquisition.voxel * model.finer).tolist()
@@ -186,24 +189,35 @@ class Scan:
 
     def estimate(self, scene: np.ndarray) -> np.ndarray:
         """At the frame's pixels."""
-        grid, sampling, scene = self.grid, self.sampling, scene * self.phase
-        scene = scene + self.rule.kept * sampling.adjoint(self.observed - sampling.forward(scene))
+        return self._pixel_means(self._consistent(scene * self.phase))[self.frame]
+
+    def _consistent(self, scene: np.ndarray) -> np.ndarray:
+        """Soft data consistency: x + kept A^H (z - A x)."""
+        residual = self.observed - self.sampling.forward(scene)
+        return scene + self.rule.kept * self.sampling.adjoint(residual)
+
+    def _pixel_means(self, scene: np.ndarray) -> np.ndarray:
+        """x + d |d|^2 / (|d|^2 + _FAINT variance), where x + d is the mean over a pixel."""
+        grid = self.grid
         symbols = zip(grid.difference_symbols(), self.model.finer, strict=True)
         if gains := [1 - _NEIGHBOUR * symbol for symbol, k in symbols if k > 1]:
             change = grid.filter(scene, reduce(np.multiply, gains)) - scene
             squares = (change * change.conj()).real if grid.complex_valued else change * change
             scene = scene + change * (squares / (squares + _FAINT * self.variance))
-        return scene[sampling.pixels][self.frame]
+        return scene[self.sampling.pixels]
 
     def picture(self, scene: np.ndarray) -> np.ndarray:
-        """In the frame's units, and for a magnitude without the noise's bias."""
-        calibration, pixels = self.calibration, np.asarray(self.estimate(scene))
+        return self.finished(np.asarray(self.estimate(scene)))
+
+    def finished(self, pixels: np.ndarray) -> np.ndarray:
+        """An `estimate` in the frame's units, and for a magnitude without the noise's bias."""
+        calibration = self.calibration
         image = np.multiply(recentred(pixels, self.model.shifted), self.unit, dtype=self.dtype)
         if not self.grid.complex_valued:
-            if isinstance(calibration.noise, RicianNoise) and calibration.least_variance:
+            if self.coils and calibration.least_variance:
                 floor = calibration.sigma * math.sqrt(calibration.least_variance)
                 image /= floor
-                remove_bias(image)
+                remove_bias(image, self.coils)
                 image *= floor
             if calibration.nonnegative:
                 np.maximum(image, 0, out=image)
@@ -234,5 +248,5 @@ def bytes_needed(
     """Measured by tests/mri/test_restoring.py."""
     assert isinstance(model, KspaceModel)
     voxel = 130 * len(shape) + 170 if model.complex_valued else 32 * len(shape) + 80
-    blocks = 64 * BLOCK  # the working space of one
+    blocks = 128 * BLOCK  # the working space of one
     return voxel * math.prod(_padded(shape, model)) * math.prod(model.finer) + blocks + images

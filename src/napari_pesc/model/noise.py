@@ -61,28 +61,45 @@ class CameraNoise:
 
 @dataclass(frozen=True)
 class RicianNoise:
-    """The magnitude of a complex signal with Gaussian noise `sigma` in each part, as in MRI."""
+    """The magnitude of a complex signal with Gaussian noise `sigma` in each part, as in MRI.
+
+    With more `coils` it is the root of the sum of their squares, which has a non-central chi
+    distribution. Coils whose noise is correlated count as fewer, so the number need not be whole.
+    """
 
     sigma: float
+    coils: float = 1
 
     def __post_init__(self) -> None:
         _require("sigma", self.sigma)
+        if not 1 <= self.coils <= 1024:
+            raise InputError(f"The noise has {self.coils} coils. Give a number from 1 to 1024.")
+        if self.coils == 1:  # settings and journals store `vars`, and stay the same for one coil
+            del vars(self)["coils"]
 
     def mean(self, signal: np.ndarray) -> np.ndarray:
         """The expected magnitude, which lies above a weak `signal`."""
-        from scipy.special import i0e, i1e
+        from scipy.special import hyp1f1, poch
 
-        t = np.square(np.divide(signal, 2 * self.sigma, dtype=np.float64))
-        return self.sigma * math.sqrt(math.pi / 2) * ((1 + 2 * t) * i0e(t) + 2 * t * i1e(t))
+        squares = np.square(np.divide(signal, self.sigma, dtype=np.float64))
+        # sqrt(2) Gamma(N + 1/2) / Gamma(N) 1F1(-1/2; N; -A^2 / 2). scipy's 1F1 overflows for many
+        # coils, and there the expansion about the mean square is good to five digits.
+        if self.coils < 40:
+            series = hyp1f1(-0.5, self.coils, -squares / 2)
+            return self.sigma * math.sqrt(2) * poch(self.coils, 0.5) * series
+        total = squares + 2 * self.coils
+        return self.sigma * np.sqrt(total - 1 + self.coils / total)
 
     def variance(self, signal: np.ndarray) -> np.ndarray:
         """The variance of pixels whose noise-free values are `signal`."""
         # Far above the noise the variance is sigma^2, and the difference would lose its digits.
         signal = np.minimum(np.abs(signal, dtype=np.float64), 1e3 * self.sigma)
-        return 2 * self.sigma**2 + signal**2 - self.mean(signal) ** 2
+        return 2 * self.coils * self.sigma**2 + signal**2 - self.mean(signal) ** 2
 
     def __str__(self) -> str:
-        return f"Rician noise, sigma {self.sigma:.3g}"
+        if self.coils == 1:
+            return f"Rician noise, sigma {self.sigma:.3g}"
+        return f"non-central chi noise of {self.coils:.3g} coils, sigma {self.sigma:.3g}"
 
 
 Noise = GaussianNoise | CameraNoise | RicianNoise

@@ -33,6 +33,19 @@ def is_shifted(image: np.ndarray, axis: int) -> bool:
     return bool(np.vdot(lines[..., :-1], lines[..., 1:]).real < -0.3 * np.vdot(lines, lines).real)
 
 
+def _predicts_unseen_lines(logs: np.ndarray, line: int, width: int, depth: float) -> bool:
+    """Whether a step, found from `width` lines on each side, foretells the lines outside those.
+
+    By a step, the earlier lines are as strong as those just before it, and the later ones weaker by
+    its depth. The plain alternative is a peak, as tags and other periodic anatomy make one: its far
+    side looks like a step, but the spectrum rose towards it, and has only come back down.
+    """
+    earlier = logs[: line + 1 - width][-width:].mean()
+    later = logs[line + 1 :][: 2 * width][-width:].mean()
+    rise = logs[: line + 1][-width:].mean() - earlier
+    return bool(rise < depth / 4 and earlier - later > depth / 2)
+
+
 class Profile:
     """The spectrum of samples of one shape along an axis. Frequencies count in their lines."""
 
@@ -65,6 +78,7 @@ class Profile:
         least = max(least, _SCATTERS * max(1.48 * float(np.median(np.abs(falls[lowest:]))), chance))
         peaks = (falls == ndimage.maximum_filter1d(falls, 2 * width + 1)) & (falls > least)
         found = [int(k) for k in np.flatnonzero(peaks) if lowest <= k < count - 2]
+        found = [k for k in found if _predicts_unseen_lines(logs, k, width, falls[k])]
         return sorted(found, key=lambda k: -falls[k])
 
     def kept_beyond(self, line: int) -> float:

@@ -1,131 +1,109 @@
-"""A scan's noise, from the corners of its acquired k-space, where there is least anatomy.
+"""The one estimator of a scanner's noise: its level in tissue, and the floor of a magnitude.
 
-The variance is a geometric mean of squares, which edges hardly lift, over the places that are no
-busier than their surroundings.
+Tissue is where the signal stands highest over the noise around it. Brightness would not do: the
+air of a ratio or of a fitted map is bright, and far noisier than its tissue.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from dataclasses import dataclass
 from operator import attrgetter, methodcaller
 
 import numpy as np
 from scipy import ndimage
 
 from ..._errors import InputError
-from ...model.grid import Grid
-from ...model.kspace import Acquisition
 from ...model.noise import GaussianNoise, RicianNoise
 from ..calibration import Calibration, Settings
 from ..noise.rician import RAYLEIGH_MEAN
 from ..spectrum import Spectrum
+from .air import DARKEST, air_of_several_coils
 from .band import ANATOMY_SLOPE
+from .cells import Cells, least_tissue
 from .model import KspaceModel
 from .pixels import filled, recentred, unit_of
 
-_ROLL_OFF = 0.15  # of the band, so that the probe does not ring
-_WEAK_GAIN = 0.05  # a squared gain under which the probe stops undoing the filter
-_CELL = {1: 12, 2: 3, 3: 2}  # acquired voxels
-_MAP_WIDTH = 3.0  # cells: the variance's logarithm then scatters by about 0.15
-_BUSY = 2.0  # times the variance: noise alone seldom reaches it over 3 cells each way
-_TISSUE = 2.5  # sigmas; a darker magnitude has less than the noise's variance
-_MAP_RANGE = (0.2, 5.0)  # of the variance: g-factors rarely differ by more than its root
-_TYPICAL_WEIGHT = 0.1  # of the channel's variance in the map, against cells that are all usable
+_CLEAREST = 0.1  # the share of the cells, those of the highest SNR, from which the tissue grows
+_AIR_SNR = 3.0  # the level over the spread, which is about 2 in the air of one coil
 _LEAST_NOISE = 1e-4  # of the brightest pixel: single precision holds the squares of no less
 _INNER = 0.75  # of the band: the reach of the inner corners. Near, so that the slope matters little
 _MOST_OVER_AIR = 3.0  # the variance in tissue over that in air, as parallel imaging makes it
 _LEAST_SHARE = 0.15  # of the corners' power that is taken for noise
-_DARKEST = 0.05  # the quantile of the cells that is taken for air
+# A map was computed from scans if this share of it has so many times the tissue's variance, and an
+# SNR under this. The air of a magnitude is never noisier than its tissue.
+_MAP_SHARE, _MAP_VARIANCE, _MAP_SNR = 0.1, 16.0, 4.0
 
 
-class Cells:
-    """Means over cells of a few acquired voxels. Variances are those of the scan's pixels."""
-
-    def __init__(self, image: np.ndarray, missing: np.ndarray, acquisition: Acquisition) -> None:
-        self.image, self.acquisition, self.shape = image, acquisition, image.shape
-        self.sides = [max(round(_CELL[image.ndim] * size), 1) for size in acquisition.voxel]
-        squares = self.squares(1.0)
-        self.logs = self.log_variance(squares)
-        self.busyness = ndimage.uniform_filter(self._means(squares), 3)
-        self.level = self._means(np.abs(image))
-        self.whole = self._means(missing.astype(np.float32)) == 0
-
-    def squares(self, reach: float) -> np.ndarray:
-        """Of the corners of this share of the band. On noise their mean is its variance."""
-        image, acquisition = self.image, self.acquisition
-        grid = Grid(image.shape, complex_valued=np.iscomplexobj(image))
-        _, power = acquisition.response(grid)
-        places = [np.abs(u) / reach for u in acquisition.places(grid.frequencies())]
-        corner = (u ** (4 / image.ndim) * np.clip((1 - u) / _ROLL_OFF, 0, 1) for u in places)
-        long = [part for part, n in zip(corner, acquisition.matrix, strict=True) if n * reach > 4]
-        probe = reduce(np.multiply, long, np.sqrt(power) / (power + _WEAK_GAIN))
-        probe.flat[0] = 0
-        passed = float(np.mean(probe * probe * power)) / acquisition.noise_share()
-        passed *= 1 + grid.complex_valued
-        return np.square(np.abs(grid.filter(image, probe))) / (passed + 1e-30)
-
-    def log_variance(self, squares: np.ndarray) -> np.ndarray:
-        # The mean of a normal variable's square over its geometric mean.
-        factor = math.exp(np.euler_gamma) * (1 if np.iscomplexobj(self.image) else 2)
-        return self._means(np.log(squares * factor + np.float32(1e-20)))
-
-    def _means(self, values: np.ndarray) -> np.ndarray:
-        for axis, side in enumerate(self.sides):
-            starts = np.arange(0, values.shape[axis], side)
-            counts = np.diff(starts, append=values.shape[axis]).astype(np.float32)
-            values = np.add.reduceat(values, starts, axis)
-            values /= counts.reshape(-1, *(1,) * (values.ndim - axis - 1))
-        return values
-
-    def usable(self, variance: float | np.ndarray, magnitude: bool) -> np.ndarray:
-        quiet = self.whole & (self.busyness < _BUSY * variance)
-        return quiet & (self.level > _TISSUE * np.sqrt(variance)) if magnitude else quiet
-
-    def variance_map(self, variance: float, anatomy: float, magnitude: bool) -> np.ndarray:
-        """For each pixel, over the channel's. The more `anatomy` the corners hold, the flatter."""
-        typical = variance * (1 + anatomy)
-        relative, logs = np.ones_like(self.logs), self.logs - math.log(typical)
-        for _ in range(3):
-            usable = self.usable(typical * relative, magnitude).astype(np.float32)
-            total, weight = (
-                ndimage.gaussian_filter(a, _MAP_WIDTH) for a in (usable * logs, usable)
-            )
-            relative = np.clip(np.exp(total / (weight + _TYPICAL_WEIGHT)), *_MAP_RANGE)
-        index = (np.arange(n) // side for n, side in zip(self.shape, self.sides, strict=True))
-        return (relative ** (1 / (1 + anatomy)))[np.ix_(*index)]
+@dataclass(frozen=True)
+class _Tissue:
+    level: float
+    corners: float  # the variance of noise and anatomy in the outer corners of k-space
+    variance: float  # less the part that falls with frequency as anatomy does
 
 
-def _variances(samples: Sequence[Cells], magnitude: bool) -> tuple[float, float]:
-    """In the outer corners and the inner. In tissue, if any: scanners often quieten the air."""
+def _pooled(samples: Sequence[Cells], values: Callable[[Cells], np.ndarray]) -> np.ndarray:
+    return np.concatenate([values(cells).ravel() for cells in samples])
 
-    def pooled(values: Callable[[Cells], np.ndarray]) -> np.ndarray:
-        return np.concatenate([values(cells).ravel() for cells in samples])
 
-    whole, logs, level = (pooled(attrgetter(name)) for name in ("whole", "logs", "level"))
-    whole = whole if whole.any() else ~whole
-    chosen = whole & (level >= np.quantile(level[whole], 0.5))
-    tissue = whole & (level > _TISSUE * math.exp(logs[chosen].mean() / 2))
-    for _ in range(3):
-        usable = tissue & pooled(methodcaller("usable", math.exp(logs[chosen].mean()), magnitude))
-        if usable.sum() > 0.05 * whole.sum():
+def _may_be_tissue(cells: Cells) -> np.ndarray:
+    """Not what was clipped or filled in, nor dark air, whose noise may lie outside the corners."""
+    spread, darkest = cells.spread(), np.quantile(cells.around, DARKEST)
+    dark = cells.around < 2 * darkest
+    air = dark & (cells.around < _AIR_SNR * ndimage.uniform_filter(spread, 3))
+    return ~air & (ndimage.minimum_filter(spread, 3) > _LEAST_NOISE / 100)
+
+
+def _tissue(samples: Sequence[Cells], coils: float = 1, above: float = 0.0) -> _Tissue:
+    """From the cells that are no busier than the noise, and brighter than `above` if any are."""
+    whole, logs, level, around, busyness = (
+        _pooled(samples, attrgetter(name))
+        for name in ("whole", "logs", "level", "around", "busyness")
+    )
+    allowed = np.ones_like(whole)
+    for wanted in whole, _pooled(samples, _may_be_tissue), level > above:
+        allowed = allowed & wanted if (allowed & wanted).any() else allowed
+    snr = np.minimum(level, around) / np.sqrt(np.maximum(busyness, _LEAST_NOISE**2))
+    chosen = allowed & (snr >= np.quantile(snr[allowed], 1 - _CLEAREST))
+    for allowance in 4, 1, 1:  # the first cells were chosen for being quiet
+        variance = math.exp(logs[chosen].mean())
+        usable = allowed & _pooled(samples, methodcaller("usable", variance, coils, allowance))
+        if usable.sum() > 0.05 * allowed.sum():
             chosen = usable
-    inner = pooled(lambda cells: cells.log_variance(cells.squares(_INNER)))
-    return math.exp(logs[chosen].mean()), math.exp(inner[chosen].mean())
-
-
-def _estimate(samples: Sequence[Cells], magnitude: bool) -> tuple[float, float, float]:
-    """The variance of the noise, of noise and anatomy in the corners, and the most in the air."""
-    outer, inner = _variances(samples, magnitude)
-    outer = max(outer, _LEAST_NOISE**2)
-    levels = np.concatenate([ndimage.uniform_filter(c.level, 3)[c.whole] for c in samples])
-    air = (float(np.quantile(levels, _DARKEST)) / RAYLEIGH_MEAN) ** 2 if levels.size else 0.0
+    inner = _pooled(samples, lambda cells: cells.log_variance(cells.squares(_INNER)))
+    outer = max(math.exp(logs[chosen].mean()), _LEAST_NOISE**2)
     # Noise is as strong in both corners, and anatomy is not.
-    variance = outer - max(inner - outer, 0) / (_INNER**-ANATOMY_SLOPE - 1)
-    if air < outer:
+    anatomy = max(math.exp(inner[chosen].mean()) - outer, 0) / (_INNER**-ANATOMY_SLOPE - 1)
+    return _Tissue(float(level[chosen].mean()), outer, max(outer - anatomy, _LEAST_SHARE * outer))
+
+
+def _is_computed_map(samples: Sequence[Cells], tissue: _Tissue) -> bool:
+    def is_noisy_air(cells: Cells) -> np.ndarray:
+        variance = np.exp(ndimage.uniform_filter(cells.logs, 3))
+        noisy = variance > _MAP_VARIANCE * tissue.corners
+        return cells.whole & noisy & (cells.around**2 < _MAP_SNR**2 * variance)
+
+    return bool(_pooled(samples, is_noisy_air).mean() > _MAP_SHARE)
+
+
+def _estimate(samples: Sequence[Cells], signed: bool) -> tuple[float | None, float, float, float]:
+    """The coils of a magnitude, and the variances of the noise, the corners and the floor."""
+    if not signed and (found := air_of_several_coils(samples)):
+        tissue = _tissue(samples, found.coils, least_tissue(found.coils) * found.variance**0.5)
+        if found.is_borne_out(tissue.level, tissue.variance):
+            variance = min(max(tissue.variance, found.variance), _MOST_OVER_AIR * found.variance)
+            return found.coils, variance, tissue.corners, found.variance
+    tissue = _tissue(samples)
+    if _is_computed_map(samples, tissue):
+        return None, tissue.variance, tissue.corners, 0.0
+    levels = _pooled(samples, lambda cells: cells.around[cells.whole])
+    air = (float(np.quantile(levels, DARKEST)) / RAYLEIGH_MEAN) ** 2 if levels.size else 0.0
+    variance = tissue.variance
+    if air < tissue.corners:
         variance = min(max(variance, air), _MOST_OVER_AIR * air)
-    return max(variance, _LEAST_SHARE * outer), outer, air
+    variance = max(variance, _LEAST_SHARE * tissue.corners)
+    return None if signed else 1, variance, tissue.corners, air
 
 
 def measure(samples: Sequence[np.ndarray], model: KspaceModel, settings: Settings) -> Calibration:
@@ -143,12 +121,11 @@ def measure(samples: Sequence[np.ndarray], model: KspaceModel, settings: Setting
     pairs = [
         filled(recentred(sample, model.shifted), unit, settings.uncorrected) for sample in samples
     ]
-    magnitude = not any(np.iscomplexobj(image) or image.min() < 0 for image, _ in pairs)
+    signed = any(np.iscomplexobj(image) or image.min() < 0 for image, _ in pairs)
     cells = [Cells(*pair, model.acquisition) for pair in pairs]
-    variance, outer, air = _estimate(cells, magnitude)
-    noise = settings.noise or (RicianNoise if magnitude else GaussianNoise)(
-        math.sqrt(variance) * unit
-    )
+    coils, variance, outer, air = _estimate(cells, signed)
+    level = math.sqrt(variance) * unit
+    noise = settings.noise or (RicianNoise(level, coils) if coils else GaussianNoise(level))
     assert isinstance(noise, GaussianNoise | RicianNoise)
     sigma = max(noise.sigma / unit, _LEAST_NOISE / 10)
     bright = max(
@@ -157,7 +134,7 @@ def measure(samples: Sequence[np.ndarray], model: KspaceModel, settings: Setting
     return Calibration(
         noise=noise,
         offset=0.0,
-        nonnegative=magnitude if settings.nonnegative is None else settings.nonnegative,
+        nonnegative=not signed if settings.nonnegative is None else settings.nonnegative,
         saturation=None,
         sigma=sigma * unit,
         spectrum=Spectrum(max(outer / sigma**2 - 1, 0.0), 0.0),

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -203,7 +203,10 @@ def candidates(
     free: Sequence[bool],
     rounding: float,
 ) -> Iterator[tuple[float, Acquisition]]:
-    """Each form of filter with its misfit, which is infinite unless the noise bears it out.
+    """Each form of filter with its misfit, which is infinite unless the scan bears it out.
+
+    It has to show in the body, and if fitted to half of the patches, to predict the other half
+    better than no filter does.
 
     `samples` are (pixels, missing), and `free` marks the axes whose matrix is not known. There are
     none if too few patches are whole.
@@ -217,7 +220,8 @@ def candidates(
         patches, _ = _quiet_patches([(np.abs(image), missing) for image, missing in samples])
     if len(patches) < _LEAST_PATCHES:
         return
-    noise = NoiseSpectrum(patches, rounding, (not air) * _TISSUE_BAND / 2 / plain.voxel)
+    lowest = (not air) * _TISSUE_BAND / 2 / plain.voxel
+    noise = NoiseSpectrum(patches, rounding, lowest)
     # In the air of a magnitude, lines that are missing along one axis look much like a filter.
     rivals = [plain]
     for axis, share in product(range(len(free) * magnitude), _RIVAL_SHARES):
@@ -234,10 +238,14 @@ def candidates(
     starts = [given] if given and fixed else starts
     hamming = [replace(plain, window=named("hamming", len(free)))] * (not any(free) and not name)
     # Without air, smooth tissue would pass for noise under a filter that is free to fit it.
-    fits = (_fitted(noise, plain, start, free, fixed) for start in starts * air)
-    for found in chain(hamming, fits):
+    for start in [None] * len(hamming) + starts * air:
+        found = _fitted(noise, plain, start, free, fixed) if start else hamming[0]
         misfit, share = noise.misfit(found), noise.explain(found)[1]
         better = unfiltered - misfit > _LEAST_GAIN and misfit < _MOST_LEFT * unfiltered
         sound = better and misfit < _MOST_MISFIT and share > _LEAST_NOISE_SHARE
         sound = sound and _shows_in_tissue(samples[0][0], found, plain)
+        if sound:  # neighbouring patches overlap, so the halves are not interleaved
+            seen, unseen = (NoiseSpectrum(p, rounding, lowest) for p in np.array_split(patches, 2))
+            guess = _fitted(seen, plain, start, free, fixed) if start else found
+            sound = unseen.misfit(guess) < min(map(unseen.misfit, rivals))
         yield misfit - _USUAL * (found in hamming) if sound else math.inf, found

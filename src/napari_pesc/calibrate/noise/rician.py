@@ -1,4 +1,8 @@
-"""The bias of magnitude images at low signal. All values are in units of sigma."""
+"""The bias of magnitude images at low signal. All values are in units of sigma.
+
+The root of the sum of squares M of N coils has a non-central chi distribution, Rice's for N = 1,
+and E[M^2] = A^2 + 2 N for a signal A.
+"""
 
 from __future__ import annotations
 
@@ -8,28 +12,36 @@ import numpy as np
 from scipy import ndimage
 
 RAYLEIGH_MEAN = math.sqrt(math.pi / 2)
-_RAYLEIGH_SIGMA = math.sqrt(2 - math.pi / 2)
 # By the number of axes: sides of the means that give the signal, and that tell it from air.
 _SIDES = {1: (9, 41), 2: (3, 7), 3: (3, 5)}
+_EDGE = 3.0  # a pixel that lies further from the mean around it is no part of that mean
 
 
-def _excess(mean: np.ndarray) -> np.ndarray:
-    """mean^2 - signal^2, within 0.01: it falls from pi / 2 at no signal to 1."""
-    above = np.maximum(mean * mean - math.pi / 2, 0)
-    return 1 + (math.pi / 2 - 1) / (1 + above / 4) ** 2
+def noise_floor(coils: float) -> float:
+    """E[M] where there is no signal: sqrt(2) Gamma(N + 1/2) / Gamma(N)."""
+    return math.sqrt(2) * math.exp(math.lgamma(coils + 0.5) - math.lgamma(coils))
 
 
-def variance_at_mean(mean: np.ndarray) -> np.ndarray:
-    return 2 - _excess(mean)
+def _excess(mean: np.ndarray, coils: float) -> np.ndarray:
+    """E[M]^2 - A^2, within 0.02: it falls from the floor's square at no signal to 2 N - 1."""
+    most, least, power = noise_floor(coils) ** 2, 2 * coils - 1, 1 + 1 / coils
+    above = np.maximum(mean * mean - most, 0)
+    return least + (most - least) / (1 + above / (2 * coils * power)) ** power
 
 
-def remove_bias(image: np.ndarray) -> None:
-    """Subtract from each pixel, in place, the bias at the mean magnitude around it."""
-    near, wide = _SIDES[image.ndim]
-    mean = ndimage.uniform_filter(image, near)
-    signal = np.sqrt(np.maximum(mean * mean - _excess(mean), 0))
+def variance_at_mean(mean: np.ndarray, coils: float = 1) -> np.ndarray:
+    return 2 * coils - _excess(mean, coils)
+
+
+def remove_bias(image: np.ndarray, coils: float = 1) -> None:
+    """Subtract from each pixel, in place, E[M] - A at the mean magnitude around it."""
+    (near, wide), floor = _SIDES[image.ndim], noise_floor(coils)
+    mean = ndimage.uniform_filter(image, near) - image
+    mean /= 1 + np.square(np.square(np.minimum(np.abs(mean) / _EDGE, 1e3)))
+    mean += image
+    signal = np.sqrt(np.maximum(mean * mean - _excess(mean, coils), 0))
     # The root turns noise at the floor into signal, so a wider mean decides what is background.
-    floor = ndimage.uniform_filter(image, wide)
-    error = _RAYLEIGH_SIGMA / wide ** (image.ndim / 2)
-    lit = np.clip((floor - RAYLEIGH_MEAN) / (3 * error) - 0.5, 0, 1)
-    image -= lit * (mean - signal) + (1 - lit) * np.clip(floor, 0, RAYLEIGH_MEAN)
+    around = ndimage.uniform_filter(image, wide)
+    error = math.sqrt((2 * coils - floor**2) / wide**image.ndim)
+    lit = np.clip((around - floor) / (3 * error) - 0.5, 0, 1)
+    image -= lit * (mean - signal) + (1 - lit) * np.clip(around, 0, floor)
