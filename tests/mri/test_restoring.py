@@ -65,6 +65,15 @@ def test_fine_texture_is_left_alone():
     )
 
 
+@pytest.mark.parametrize("factor", [0.2, 1.8])
+def test_lesions_of_one_pixel_keep_their_contrast(factor):
+    scene, at = head((64, 64), grain=0.1, blur=1), (np.arange(16, 48, 6), np.full(6, 40))
+    tissue = scene[at]
+    scene[at] *= factor
+    image = restored(abs(acquire(scene, scene.shape, 1.5)), Kspace())
+    assert (image[at] - tissue).sum() / (scene[at] - tissue).sum() == pytest.approx(1, abs=0.1)
+
+
 def test_noise_alone_gives_no_structure():
     scan = acquire(np.full((96, 80), 100.0), (48, 40), 10)
     assert np.abs(abs(restored(scan)) - 100).max() < 0.7 * np.abs(abs(scan) - 100).max()

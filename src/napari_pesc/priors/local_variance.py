@@ -3,7 +3,7 @@
 At an edge the variance is large, so the edge may sharpen. Beside it the variance is small, so
 ringing is dear. Where the energy is even, as in fine texture, the cost is a Wiener filter's, which
 puts nothing into the k-space that was not acquired. A small perceptron tells these cases apart.
-training/kspace.py runs this very code on tensors, so it keeps to the calls of training/tensors.py.
+training/mri runs this very code on tensors, so it keeps to the calls of training/tensors.py.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 
 from ..model.grid import Grid
 from ..model.operator import Weight
-from .learned import Weights
+from .learned import Weights, perceptron
 from .weighted import Differences, WeightedSquares, Weighting, along
 
 WEIGHTS_FILE = Path(__file__).with_name("kspace_weights.npz")
@@ -29,7 +29,7 @@ HIDDEN, PIXEL_FEATURES, SCAN_FEATURES = 16, 8, 7
 # These define the features that the weights were trained on. Energies count in the noise's.
 _NEAR, _WIDE = 0.6, 2.0  # acquired voxels: the widths of the Gaussians that average them
 _ENERGY_FLOOR, _NOISE_ENERGY = 0.05, 0.5
-_LOG_FACTORS, _LOG_PRECISIONS = (-9, 7), (-6, 0.7)
+_LOG_FACTORS, _LOG_PRECISIONS = (-9.0, 7.0), (-6, 0.7)
 _BINOMIAL = (0.25, 0.5, 0.25)
 
 
@@ -54,6 +54,8 @@ class Summary:
 
 class LocalVariance:
     """For data with this squared OTF, and white noise of variance 1 before it."""
+
+    perceptron = staticmethod(perceptron)  # training puts one with a gradient here
 
     def __init__(
         self, weights: Weights, grid: Grid, squared_otf: np.ndarray, summary: Summary
@@ -134,16 +136,12 @@ class LocalVariance:
         bright = np.log(np.maximum(scene, 0) / root * self._share**-0.5 + 1) / 1.5 - 1.5
         features.append(bright * float(self.summary.magnitude))
 
-        layer = np.stack(features, -2)
-        for name, added, bounds in (
-            ("pixel_in", bias[:HIDDEN], (0, np.inf)),
-            ("pixel_mid", weights["pixel_mid_bias"], (0, np.inf)),
-            ("pixel_out", bias[HIDDEN:], _LOG_FACTORS),
-        ):
-            layer = weights[name] @ layer
-            layer += added[:, None]
-            np.clip(layer, *bounds, out=layer)
-        *logs, precision = np.moveaxis(layer, -2, 0)
+        layers = [
+            (weights["pixel_in"], bias[:HIDDEN], 0.0, np.inf),
+            (weights["pixel_mid"], weights["pixel_mid_bias"], 0.0, np.inf),
+            (weights["pixel_out"], bias[HIDDEN:], *_LOG_FACTORS),
+        ]
+        *logs, precision = np.moveaxis(self.perceptron(np.stack(features, -2), layers), -2, 0)
         np.exp(np.clip(precision, *_LOG_PRECISIONS), out=bend)
         for order, shared in enumerate([levels[0], levels[5]]):
             own, common = np.exp(logs[order]), np.exp(logs[2 + order])
