@@ -34,9 +34,8 @@ _DARK = 1e-3  # of the PSF's transfer: frequencies below this hold only noise
 
 
 def _window(shape: tuple[int, ...]) -> np.ndarray:
-    from scipy.signal.windows import tukey  # slow to import
-
-    sides = (tukey(n + 2, min(1.0, 2 * _RAMP / n))[1:-1] for n in shape)
+    inwards = (np.minimum(np.arange(n) + 1, n - np.arange(n)) for n in shape)
+    sides = (np.sin(np.pi / 2 * np.minimum(x / min(_RAMP, x.max()), 1)) ** 2 for x in inwards)
     return reduce(np.multiply.outer, sides)
 
 
