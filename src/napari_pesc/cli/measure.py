@@ -78,7 +78,7 @@ def _labels(path: Path, review: Review) -> Any:
     """In the order of the run's axes, if the file names its own."""
     labels, axes = io.read(path), review.raw.axes
     long = [letter for letter, n in labels.sizes.items() if n > 1]
-    if labels.axes_guessed or not set(long) <= set(axes):
+    if labels.axes_guessed or any(labels.sizes[a] != review.raw.sizes.get(a) for a in long):
         return np.squeeze(labels.data)
     return reordered(labels, "".join(a for a in axes if a in long or a in _axes.SPACE)).data
 
