@@ -74,7 +74,8 @@ def test_a_saved_result_is_measured_with_what_it_records(shell):
 
 
 def test_a_psf_from_a_file_is_asked_for_again(shell):
-    np.save("a.npy", cells().data[0])
+    spots = np.random.default_rng(0).gamma(0.3, 1000, (64, 64))
+    np.save("a.npy", np.random.default_rng(1).poisson(ndimage.gaussian_filter(spots, 1.6)))
     np.save("psf.npy", pesc.psf.gaussian((1.3, 1.3)))
     shell("deconvolve a.npy -o b.ome.tif --psf psf.npy --max-iterations 2")
     assert "Give --psf" in shell("measure a.npy b.ome.tif", 1)

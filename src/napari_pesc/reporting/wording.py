@@ -75,7 +75,7 @@ def resolution_lines(table: Mapping[str, Any], names: Sequence[str] = ()) -> lis
         said = f"{before:.3g} {unit} before, {after:.3g} after" + " (the limit)" * bool(
             after <= limit
         )
-        lines.append(f"{who}: {'nothing stands above the noise' if math.isnan(before) else said}.")
+        lines.append(f"{who}: {'too noisy or too small to tell' if math.isnan(before) else said}.")
     return lines
 
 
