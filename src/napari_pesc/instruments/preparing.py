@@ -86,7 +86,7 @@ def expose(
     if gain is not None:
         observed *= gain
     if isinstance(calibration.noise, RicianNoise):
-        remove_bias(observed)
+        remove_bias(observed, calibration.noise.coils)
 
     precision = np.broadcast_to(np.float32(1), frame.shape)
     if (left_out := found.left_out).any():
