@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import ndimage
 from solver.specimens import blur, camera, gaussian, photo, spots
 
@@ -98,3 +100,13 @@ def test_noise_that_pixels_share_is_removed_as_well_as_by_the_best_gaussian():
     filtered = (ndimage.gaussian_filter(image, sigma) for sigma in np.arange(1, 4, 0.25))
     best = max(pesc.isnr(truth, image, one) for one in filtered)
     assert pesc.isnr(truth, image, pesc.denoise(image).image) > best - 0.3
+
+
+@given(st.tuples(st.integers(-4, 4), st.integers(-4, 4)), st.sampled_from([21, 22]))
+def test_a_narrowed_psf_keeps_its_place(shift, size):
+    psf = np.zeros((size, size))
+    psf[size // 2 + shift[0], size // 2 + shift[1]] = 1
+    narrowed = Caution(width=0.66).narrowed(ndimage.gaussian_filter(psf, 1.5))
+    centre = ndimage.center_of_mass(narrowed) - np.array(narrowed.shape) // 2
+    np.testing.assert_allclose(centre, shift, atol=0.02)
+    assert narrowed.max() == pytest.approx(1 / (2 * np.pi * (0.66 * 1.5) ** 2), rel=0.1)

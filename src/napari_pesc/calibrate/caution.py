@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..psf._resample import resample
 
@@ -18,7 +19,12 @@ class Caution:
     objection: str = ""  # what was wrong without this caution
 
     def narrowed(self, psf: np.ndarray) -> np.ndarray:
-        return psf if self.width == 1 else resample(psf, self.width, 1.0)
+        """About its centre of mass, so that the result does not move."""
+        if self.width == 1:
+            return psf
+        offsets = np.rint(ndimage.center_of_mass(abs(psf))).astype(int) - np.array(psf.shape) // 2
+        pads = 2 * np.maximum(np.transpose([-offsets, offsets]), 0)
+        return np.pad(resample(np.pad(psf, pads), self.width, 1.0), pads[:, ::-1])
 
     @property
     def is_severe(self) -> bool:

@@ -32,6 +32,7 @@ from .preparing import expose
 _TRIAL_SHAPES = {1: (4096,), 2: (112, 112), 3: (32, 48, 48)}
 _CELL, _RICHNESS = 8, 0.8  # the trial takes the window at this quantile of detail: not the extreme
 _FAINT, _HAZE = 0.02, 1 / 3  # a PSF has haze if voxels under 2% of its peak hold a third of it
+_LEAST_DETAIL = 2.0  # times the noise's: with less, the trial would only judge the noise
 _DETAIL_SIGMAS = 1, 3  # pixels: detail is the difference of these two Gaussians
 # For a compact PSF and for one with haze. tests/solver/test_caution.py has exact ones under these.
 _MOST_SHARES = 0.012, 0.06
@@ -74,7 +75,7 @@ def with_caution(
         too_sharp = known.rise > _MOST_RISE and not hazy and not isinstance(model, EstimatedPsf)
         return "it has finer detail than that PSF would leave" * too_sharp
 
-    if psf.size == 1 or "psf-error" in settings.uncorrected:
+    if np.count_nonzero(psf) == 1 or "psf-error" in settings.uncorrected:
         return known
     hazy = _has_haze(psf)
     if not (why := objection(known)):
@@ -141,6 +142,8 @@ def negative_share(exposure: Exposure) -> float:
     lacking = exposure.operator(model.grid).forward(model.crop.adjoint(scene))
     negative, whole = (_detail(image).var() for image in (lacking, exposure.observed))
     noise = np.square(_detail(np.pad(np.ones((1,) * scene.ndim), 9))).sum()
+    if whole < _LEAST_DETAIL * noise:
+        return 0.0
     return math.sqrt(max(negative - noise / 4, 0) / (whole + noise))
 
 
