@@ -22,7 +22,7 @@ def test_training_computes_what_the_package_computes(monkeypatch, capsys):
 
     rows = list(examples.planes(np.random.default_rng(0), 24))
     data = script["planar_labels"]({key: np.array([row[key] for row in rows]) for key in rows[0]})
-    layers = script["train"](data, loss, script["_PLANAR_START"], epochs=20)
+    layers = script["train"](data, loss, script["_PLANAR_START"], epochs=20, seed=0)
     assert [layer.shape for layer in layers] == [layer.shape for layer in network.layers(2)]
     first = {key: torch.tensor(values[:1]) for key, values in data.items()}  # the one held out
     ours = loss(

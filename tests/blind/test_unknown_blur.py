@@ -181,4 +181,4 @@ def test_an_estimate_that_is_too_wide_does_not_double_the_peaks_of_spots():
     image = np.random.default_rng(1).poisson(ndimage.gaussian_filter(truth, 1.4))
     model = blind.EstimatedPsf("gaussian", (1.58, 1.58), image.shape)
     estimated, given = (pesc.deconvolve(image, psf).image.max() for psf in (model, model.kernel()))
-    assert estimated < 2 * truth.max() < given
+    assert max(estimated, given) < 2 * truth.max()

@@ -13,6 +13,9 @@ from napari_pesc.cli import main
 QUICK = {"max_iterations": 3}
 LENS = {"na": 0.8, "immersion_index": 1.0, "modality": "widefield"}
 
+# These tests are of the plumbing, and their scenes are not blurred.
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")
+
 
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):

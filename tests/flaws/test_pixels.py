@@ -178,6 +178,7 @@ def test_a_small_negative_structure_that_the_blur_has_filled(hole, signed):
 
 
 @pytest.mark.parametrize("name", ["hot-pixels", "blank-regions", "saturation"])
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # of the blank
 def test_each_correction_can_be_switched_off(name):
     image = np.where(X < 20, 0, IMAGE.clip(0, 3500))
     image[100, 40] = 3400

@@ -58,6 +58,7 @@ def test_unnamed_channels_are_restored_as_if_alone(scene, kind):
     np.testing.assert_allclose(result.image[1], pesc.deconvolve(second, psf).image, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # it is not blurred
 def test_an_unnamed_bleaching_series_stays_one_channel(blurring, scene, rng):
     truth, _, psf = scene((48, 48))
     series = rng.poisson(truth * 0.75 ** np.arange(6)[:, None, None])

@@ -19,7 +19,7 @@ OPTIONS = {"axes": "TYX", "tile": 32, "max_iterations": 3}
 def problem(scene):
     """Solved before there is a client, so on this process's own threads."""
     frame, psf = scene((64, 64))[1:]
-    image = np.stack([np.roll(frame, t, 0) for t in range(8)])
+    image = np.stack([np.rot90(frame.T if t > 3 else frame, t) for t in range(8)])
     return image, psf, pesc.deconvolve(image, psf, **OPTIONS)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .noise.estimate import rough_sigma
 
 _MOST_VOXELS = 2**17  # give the contrast to a few parts in a thousand
+_SCATTER = 8.0  # over the root of the pixels: about three standard errors of a ratio of two levels
 # Between neighbouring frames: beyond a series that loses a quarter of its light at each step.
 _NOISE_JUMP, _CONTRAST_JUMP = 1.4, 2.0
 
@@ -22,6 +23,7 @@ class Figures:
     contrast: float  # the standard deviation of what is not noise
     floor: float
     measured: float  # the share of finite pixels
+    chance: float = 0.0  # the share by which `noise` may be off, in a frame of this size
 
     @property
     def brightness(self) -> float:
@@ -32,7 +34,7 @@ class Figures:
         noise = sorted([self.noise, other.noise])
         spread = sorted(math.hypot(one.noise, one.contrast) for one in (self, other))
         return (
-            noise[1] > _NOISE_JUMP * noise[0]
+            noise[1] > (_NOISE_JUMP + self.chance) * noise[0]
             or spread[1] > _CONTRAST_JUMP * spread[0]
             or abs(self.floor - other.floor) > _CONTRAST_JUMP * spread[1]
         )
@@ -48,5 +50,6 @@ def figures_of(frame: np.ndarray) -> Figures:
     floor, scale = float(np.quantile(rows[finite], 0.05)), float(np.abs(rows[finite]).max()) or 1.0
     rows = np.where(finite, rows, np.nan) / scale
     noise = rough_sigma(np.abs(frame) if frame.dtype.kind == "c" else frame) / scale
+    chance = _SCATTER / math.sqrt(frame.size)
     contrast = math.sqrt(max(float(rows[finite].var()) - noise**2, 0))
-    return Figures(noise * scale, contrast * scale, floor, float(finite.mean()))
+    return Figures(noise * scale, contrast * scale, floor, float(finite.mean()), chance)

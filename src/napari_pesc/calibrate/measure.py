@@ -118,9 +118,11 @@ def measure(
     zero = (offset - channel.centre) / channel.unit
     if nonnegative is None:
         dark = math.sqrt(max(least, float(noise.variance(np.array(offset))))) / channel.unit
-        nonnegative = not _goes_below(channel.images - zero, channel.cell_means - zero, dark)
+        images = channel.images - zero
+        np.maximum(images, 0, out=images, where=channel.unmeasured)  # a hole's fill may undershoot
+        nonnegative = not _goes_below(images, channel.cell_means - zero, dark)
         if nonnegative and isinstance(noise, GaussianNoise) and settings.offset is None:
-            nonnegative = not _may_be_signed(channel.images - zero, psf, dark)
+            nonnegative = not _may_be_signed(images, psf, dark)
 
     variance = (sigma / channel.unit) ** 2
     periodogram, weights = channel.periodogram, channel.cell_weights

@@ -82,7 +82,7 @@ class FusedRule(Rule):
         def copy(energy: np.ndarray, planes: tuple[int, int], _: int) -> None:
             widen(energy[slice(*planes)].ravel(), wide[slice(*planes)].ravel())
 
-        def mix(energy: np.ndarray, share: float, planes: tuple[int, int], _: int) -> None:
+        def mix(energy: np.ndarray, share: Any, planes: tuple[int, int], _: int) -> None:
             space = np.empty_like(wide[0]), *room_for(wide, POOLED)
             pool(wide, taps, POOLED, share, energy, *planes, *space)
 

@@ -73,6 +73,7 @@ class Options:
             "The noise is measured in the image. Give it yourself only if you have calibrated it.",
         )
         self.noise.choices = self._noises
+        self._coils = 1  # it has no field, but loaded settings may have it
         self.sigma = text(
             "sigma", "Sigma", "grey levels", "The standard deviation of an empty part of the image."
         )
@@ -163,6 +164,7 @@ class Options:
     def load(self, options: dict[str, Any]) -> dict[str, Any]:
         """Show these options and the defaults of the others. Returns those that no field holds."""
         shown = {name: value for name, value in options.items() if not isinstance(value, tuple)}
+        self._coils = getattr(options.get("noise"), "coils", 1)
         if (noise := shown.pop("noise", None)) is not None:
             kind = next(name for name, model in _MODELS.items() if isinstance(noise, model))
             shown = vars(noise) | shown | {"noise": kind} if kind in self.noise.choices else shown
@@ -182,8 +184,9 @@ class Options:
         if self.noise.value == "camera":
             gain, offset = one_number(self.gain, needed=True), one_number(self.offset, needed=True)
             return CameraNoise(gain, one_number(self.read_noise) or 0.0, offset)
-        model: Any = _MODELS.get(self.noise.value)
-        return model(one_number(self.sigma, needed=True)) if model else None
+        if self.noise.value == "rician":
+            return RicianNoise(one_number(self.sigma, needed=True), self._coils)
+        return GaussianNoise(one_number(self.sigma, needed=True)) if self.noise.value else None
 
     def _slide(self, notch: int) -> None:
         self.strength.value = round(10 ** (notch / _NOTCHES), 2)
