@@ -10,7 +10,7 @@ from ..model.cells import binned, coverage, enlarged
 _CELL = {1: 16, 2: 6, 3: 4}  # pixels
 # No place counts for more than so many times the energy of detail at this quantile of the cells,
 # unless more than a few places are so bright.
-_MOST, _QUANTILE, _FEW = 30.0, 0.9, 4
+_MOST, _QUANTILE, _FEW = 300.0, 0.9, 4
 # Bright places are the specimen if they fill more than this share, or if the other cells have less
 # than this energy over their noise's.
 _LARGEST, _OVER_NOISE = 0.2, 1.5
