@@ -139,18 +139,19 @@ def _blurred(scene: np.ndarray, psf: np.ndarray) -> np.ndarray:
 
 
 def make_case(
-    seed: int, shape: Shape, folder: Path | None = None, wrong: float = 0.0, spots: bool = False
+    seed: int, shape: Shape, folder: Path | None = None, wrong: float = 0.0, scenes_of: str = "any"
 ) -> Case:
     """A window of a blurred, noisy scene. The PSF's width is off by up to the share `wrong`."""
     rng, ndim = np.random.default_rng(seed), len(shape)
+    spots, fibres = scenes_of == "spots", scenes_of == "fibres"
     odds = [0.65, 0.1, 0.25] if ndim < 3 else [0.86, 0.14, 0]
     kind = str(rng.choice(["fluorescence", "mri", "photo"], p=odds))
-    kind = "fluorescence" if spots else kind
+    kind = "fluorescence" if spots or fibres else kind
     blur_seed, width = rng.integers(2**31), 1 + wrong * rng.uniform(0.3, 1) * rng.choice([-1, 1, 1])
     width = width if kind == "fluorescence" or rng.random() < 0.4 else 1
     psf, told = (_blur(np.random.default_rng(blur_seed), kind, ndim, w) for w in (1, width))
     # Some are only denoised, or deblurred in part. The rest of the blur belongs to their scene.
-    kept, usual = None, kind == "fluorescence" and not spots
+    kept, usual = None, kind == "fluorescence" and scenes_of == "any"
     if usual and rng.random() < (0.4 if ndim < 3 else 0.1):
         kept = log_uniform(rng, 0.6, 2.2)
         if rng.random() < 0.65:
@@ -163,7 +164,11 @@ def make_case(
     scene = np.zeros(1)
     while scene.size == 1 or scene[inner].std() <= 0.004 * scene.max():
         whole = tuple(n + 2 * m for n, m in zip(shape, margin, strict=True))
-        scene = scenes.spots(rng, whole) if spots else _scene(rng, kind, whole, folder)
+        if fibres:
+            scene = scenes.uneven_fibres(rng, whole)
+            scene += scene.max() * log_uniform(rng, 2e-4, 5e-3)
+        else:
+            scene = scenes.spots(rng, whole) if spots else _scene(rng, kind, whole, folder)
     if kept is not None:
         scene = ndimage.gaussian_filter(scene, kept)
     if steep := rng.random() < 0.06:

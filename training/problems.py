@@ -49,9 +49,10 @@ class Example:
     kind: str
 
 
-def make_source(seed: int, ndim: int, folder: Path | None, spots: bool = False) -> Source:
+def make_source(seed: int, ndim: int, folder: Path | None, scenes: str = "any") -> Source:
     rng = np.random.default_rng([seed, 1])
-    case = make_case(seed, WHOLE[ndim], folder, rng.choice(WRONG, p=WRONG_ODDS), spots)
+    wrong = rng.choice(WRONG, p=WRONG_ODDS) * (scenes != "fibres")
+    case = make_case(seed, WHOLE[ndim], folder, wrong, scenes)
     signed = isinstance(case.noise, GaussianNoise) and rng.random() < 0.15
     # The noise is given, a little off, so that the weights do not depend on its estimator.
     error = rng.lognormal(0, 0.1 if case.kind == "fluorescence" else 0.02)
@@ -63,8 +64,8 @@ def make_source(seed: int, ndim: int, folder: Path | None, spots: bool = False) 
     with warnings.catch_warnings(action="ignore", category=PescWarning):
         known = measure([case.observed], case.psf, settings)
     summary = summarise(case.psf, known)
-    if spots and not summary.spottiness:  # the package would not choose their weights
-        return make_source(seed + 1, ndim, folder, spots)
+    if scenes == "spots" and not summary.spottiness:  # the package would not choose their weights
+        return make_source(seed + 1, ndim, folder, scenes)
     truth, observed = (np.float32(image / known.sigma) for image in (case.truth, case.observed))
     photons = isinstance(case.noise, CameraNoise)
     noise = (photons / known.sigma, (case.noise.read_noise if photons else 1) / known.sigma)

@@ -79,10 +79,10 @@ def spots(rng: Rng, shape: Shape) -> np.ndarray:
     return scene + scene.max() * log_uniform(rng, 2e-4, 0.05) * (rng.random() < 0.6)
 
 
-def fibres(rng: Rng, shape: Shape, dense: bool = False) -> np.ndarray:
+def _paths(rng: Rng, shape: Shape, count: float | None = None, more: int = 1) -> np.ndarray:
     scene, length = np.zeros(shape), 4 * max(shape)
     bend, flat = log_uniform(rng, 0.01, 0.08), rng.uniform(0.2, 1)
-    for _ in range(int(log_uniform(rng, 6, 60) * (8 if dense else 1))):
+    for _ in range(int((count or log_uniform(rng, 6, 60)) * more)):
         turns = rng.normal(0, bend, (length, len(shape)))
         direction = rng.normal(size=len(shape)) + turns.cumsum(0)
         direction[:, : len(shape) - 2] *= flat
@@ -91,6 +91,11 @@ def fibres(rng: Rng, shape: Shape, dense: bool = False) -> np.ndarray:
         points = (points - points[length // 2] + rng.uniform(0, shape)).astype(int)
         inside = np.all((points >= 0) & (points < shape), 1)
         np.add.at(scene, tuple(points[inside].T), rng.lognormal(0, 0.4))
+    return scene
+
+
+def fibres(rng: Rng, shape: Shape, dense: bool = False) -> np.ndarray:
+    scene = _paths(rng, shape, more=8 if dense else 1)
     return _soften(rng, scene, *((0.5, 1.0) if dense else (0.62, 1.3)))
 
 
@@ -154,6 +159,13 @@ def bars(rng: Rng, shape: Shape) -> np.ndarray:
             bar = bar * (abs(depth) < rng.choice([1, 1, 3, 12]))
         scene = np.maximum(scene, rng.uniform(0.4, 1) * bar)
     return scene if rng.random() < 0.5 else _soften(rng, scene, 0.5, 1.5)
+
+
+def uneven_fibres(rng: Rng, shape: Shape) -> np.ndarray:
+    """Thin ones, of which those in one part of the field are far brighter than the rest."""
+    scene = _soften(rng, _paths(rng, shape, log_uniform(rng, 8, 40)), 0.7, 1.0)
+    bright = _field(rng, shape, 25, 6) > rng.uniform(0.3, 1.2)
+    return scene * np.where(bright, log_uniform(rng, 1, 12), 1)
 
 
 def lit_unevenly(rng: Rng, scene: np.ndarray) -> np.ndarray:

@@ -87,6 +87,7 @@ def test_noise_has_no_structure_even_with_a_hot_pixel(shape):
 @pytest.mark.parametrize(
     "noise", [{"bsnr": 30}, {"photons": 2000, "gain": 2, "read_noise": 3, "offset": 100}]
 )
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # the run says so too
 def test_the_warning_fires_for_a_psf_much_too_wide_and_not_for_the_right_one(shape, noise):
     right, wide = (pesc.psf.gaussian(sigma=(s,) * len(shape)) for s in (1.2, 3.0))
     observed = pesc.simulate(scene(shape), right, **noise, rng=1).image

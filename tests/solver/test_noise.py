@@ -153,6 +153,7 @@ def test_a_dark_corner_shows_the_read_noise_that_a_bright_middle_hides(seed):
 
 
 @pytest.mark.parametrize("planes", [11, 24])
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # its background is cut off
 def test_blank_planes_do_not_hide_the_noise(planes):
     psf, scene = gaussian(1, 1, 1), np.zeros((planes, 40, 40))
     scene[3:6, 12:26, 12:26] = 1500

@@ -124,7 +124,7 @@ def test_cameraman_is_above_the_papers_table(data):
 def test_a_result_that_cannot_fit_the_image_gets_a_warning():
     image = blur(photo())[:96, :96] + 10 * white((96, 96))
     with pytest.warns(pesc.PescWarning, match="misses the image by"):
-        pesc.deconvolve(image, PSF, noise=0.5)
+        pesc.deconvolve(image, PSF, noise=0.5, uncorrected="psf-error")
 
 
 def test_a_psf_deeper_than_the_stack_leaves_no_haze_at_the_ends():

@@ -105,6 +105,7 @@ def test_every_kind_of_psf_in_one_list(fits, rng):
     assert (result.findings, result.kept) == (("Channel 2: The mean is 100.",), (1,))
 
 
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # its stand-in is no blur
 def test_samples_of_a_large_stack_are_deep_and_know_their_place(fits, monkeypatch, rng):
     monkeypatch.setattr(plan, "_FIT_VOXELS", 3 * 64**3)
     monkeypatch.setattr(plan, "_SAMPLE_VOXELS", 4000)

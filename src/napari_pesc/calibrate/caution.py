@@ -28,8 +28,8 @@ class Caution:
 
     @property
     def is_severe(self) -> bool:
-        """Whether the result is far softer than the right PSF would make it."""
-        return self.width < 0.8 or self.damping > 0.05 or self.lucy_steps > 0
+        """Whether the result is far softer than the right PSF would make it, or too bright."""
+        return self.width < 0.7 or self.damping > 0 or self.lucy_steps > 0
 
     def reason(self, stated: bool) -> str | None:
         """`stated` is whether the user gave the PSF or its optics, and so can mend them."""
@@ -42,8 +42,8 @@ class Caution:
         else:
             remedy = "the detail that the PSF passes only weakly was restored less"
         advice = (
-            " Check the PSF or the NA, the wavelength and the voxel size, and that the image was "
-            "not already deconvolved or had its background subtracted."
+            " Check the PSF or the NA, the wavelength, the voxel size and any noise that you gave, "
+            "and that the image was not already deconvolved or had its background subtracted."
         )
         return (
             f"The image does not bear its PSF out: {self.objection}. "

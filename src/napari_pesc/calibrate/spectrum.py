@@ -24,6 +24,7 @@ _TYPICAL_EXPONENT, _TYPICAL_DECAY = 1.5, 0.1
 _PRIOR_PRECISIONS = np.array([0.01, 4.0, 2.0, 0.05])
 _COLOUR_ERROR = 1.25  # a fitted spectrum of the noise can be too low by this factor in some band
 _CLEARLY_ABOVE = 2.0  # times the noise
+_THINNEST, _MOST_BAND, _STEEPEST = 12, 0.5, 2.2  # pixels, a share of the symbol, an exponent
 _PINNED = 1e12  # the precision of a value that may not move
 _FIT_RANGES = np.array([(-60, 12), (-_TYPICAL_EXPONENT, 2.5), (-_TYPICAL_DECAY, 3.0), (-40, 40)])
 
@@ -230,12 +231,16 @@ def rise(periodogram: Periodogram, spectrum: Spectrum, variance: float) -> float
     No scene's does, so the PSF is too wide. The noise's level is free, so that its error cannot
     pass for this.
     """
-    if spectrum.decay > _TYPICAL_DECAY:
+    if spectrum.decay > _TYPICAL_DECAY or min(periodogram.shape) < _THINNEST:
         return 0.0
     free, level = fit_spectrum(periodogram, may_rise=True)
     _, _, squared_otf, symbol, _ = periodogram.bins
     seen = symbol[squared_otf * free.power(symbol) > _CLEARLY_ABOVE * max(level, variance)]
-    return max(-free.decay, 0.0) * float(seen.max(initial=0))
+    edge = float(seen.max(initial=0))
+    # Aliasing bends a spectrum that the blur does not end, and leakage one that is this steep.
+    if edge > _MOST_BAND * symbol.max() or max(free.exponent, spectrum.exponent) > _STEEPEST:
+        return 0.0
+    return max(-free.decay, 0.0) * edge
 
 
 def sparseness(periodogram: Periodogram) -> float:

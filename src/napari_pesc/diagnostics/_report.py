@@ -195,15 +195,18 @@ def _judge(left: np.ndarray, observed: np.ndarray, calibration: Calibration) -> 
     variance = max(
         np.nanmean(calibration.noise.variance(observed)), (LEAST_DEVIATION * calibration.sigma) ** 2
     )
-    # Detail that too wide a PSF cannot pass is taken for correlated noise, at many times the
-    # true level. Noise that is really correlated has no white floor under it but its rounding.
-    if calibration.correlated and (floor := white_floor(left)) is not None:
+    # Detail that too wide a PSF cannot pass may be taken for artefacts, at many times the true
+    # noise. Real artefacts have no white floor under them but their rounding.
+    peak = 1.0
+    if colour := calibration.noise_spectrum:  # structure has to exceed the noise's strongest band
+        peak = float(colour.power([np.zeros(1)] * len(colour.lags[0])).max())
+    elif calibration.correlated and (floor := white_floor(left)) is not None:
         gaps = np.diff(np.unique(observed[np.isfinite(observed)]))
         rounding = max(gaps.min(initial=np.inf) ** 2 / 12, _LEAST_FLOOR * variance)
         if 3 * rounding < floor * variance < variance:
             left, variance = left / math.sqrt(floor), variance * floor
     rms, signal = math.sqrt(np.nanmean(left**2)), observed / math.sqrt(variance)
-    return {"residual_rms": rms, "structure": structure(left, signal)}
+    return {"residual_rms": rms, "structure": structure(left / peak**0.5, signal / peak**0.5)}
 
 
 def _sample(fit: Fit, channel: tuple[int, ...]) -> Region:

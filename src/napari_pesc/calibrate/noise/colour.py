@@ -126,20 +126,25 @@ def _coloured(blocks: Blocks, flattest: np.ndarray, flat: np.ndarray, every: np.
     return Colour(spectrum, power / variance, order)
 
 
+def white(blocks: Blocks) -> Colour:
+    order = blocks.quietest_first()
+    return Colour(None, np.ones(len(order)), order)
+
+
 def fit_colour(blocks: Blocks, least: float) -> Colour:
     """A white floor of less than the variance `least` is only rounding."""
-    order = blocks.quietest_first()
-    white, count = Colour(None, np.ones(len(order)), order), len(blocks.energy) / blocks.overlap
+    plain, count = white(blocks), len(blocks.energy) / blocks.overlap
+    order = plain.clearest_first
     if count < _LEAST_BLOCKS or count * len(order) < _LEAST_PIXELS or not blocks.energy.any():
-        return white
+        return plain
     flattest, flat, busy, every = _classes(blocks, order[: len(order) // 2])
     calm = np.logaddexp(flattest, flat) - math.log(2)
     scene = _scene_in(calm, busy, blocks)
     weight = _trust(scene, blocks) ** 2
     if weight.mean() < _LEAST_TRUSTED or _is_level(blocks, calm - scene, weight, 0.35, _WHITE):
-        return white
+        return plain
     quiet = weight * (np.argsort(order) < _WHITE_SHARE * len(order)) + 1e-12
     above_rounding = np.average(np.exp(calm), weights=quiet) > least
     if above_rounding and _is_level(blocks, (calm + busy - scene) / 2, quiet, 0.75, _LEVEL):
-        return white
+        return plain
     return _coloured(blocks, flattest, flat, every)

@@ -11,11 +11,12 @@ import numpy as np
 from ...model.noise import CameraNoise, GaussianNoise
 from ...model.noise_spectrum import NoiseSpectrum
 from .blocks import blocks_of
-from .colour import fit_colour
+from .colour import fit_colour, white
 from .level import Line, fit_level
 
 _MOST_PIXELS, _ROUGH_PIXELS = 2**19, 2**16  # give the variance to about 1% and 3%
 _MOST_CORRELATION = 0.82  # both ways: enlarging twofold by linear interpolation gives 0.75
+_BLACK, _SAMPLED = 0.7, 10_000  # the share of the pixels at the lowest value, and how many show it
 _NO_BACKGROUND = 0.1  # of the pixels
 _FINEST = 0.25  # the quantile of the frequencies that shows the white noise under such a grain
 _LEAST_NOISE = 1e-3  # of the image's standard deviation: no PSF is known well enough for more
@@ -95,7 +96,10 @@ def estimate_noise(
     floor = max(step**2 / 12, _LEAST_NOISE**2)
     if not blocks.energy.any():
         return Estimate(unit**2 * floor, None, None, noiseless=True)
-    colour = fit_colour(blocks, _OVER_THE_FLOOR * floor)
+    some = samples.ravel()[:: samples.size // _SAMPLED | 1]
+    # Where the background has no photon at all, even the flattest noisy blocks hold the scene.
+    is_black = np.mean(some == some.min()) > _BLACK
+    colour = white(blocks) if is_black else fit_colour(blocks, _OVER_THE_FLOOR * floor)
     variance, line = fit_level(blocks, colour)
     if colour.spectrum and _is_texture(colour.spectrum, line, float(unmeasured.mean())):
         finest = float(np.quantile(np.median(blocks.energy, 0), _FINEST))
