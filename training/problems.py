@@ -51,6 +51,7 @@ class Example:
 
 def make_source(seed: int, ndim: int, folder: Path | None, scenes: str = "any") -> Source:
     rng = np.random.default_rng([seed, 1])
+    scenes = "fibres" if (scenes, ndim, seed % 4) == ("any", 3, 0) else scenes
     wrong = rng.choice(WRONG, p=WRONG_ODDS) * (scenes != "fibres")
     case = make_case(seed, WHOLE[ndim], folder, wrong, scenes)
     signed = isinstance(case.noise, GaussianNoise) and rng.random() < 0.15

@@ -18,6 +18,7 @@ import torch
 from optimiser import Parameters, minimise, save
 from problems import Example, Source, draw, make_source
 from scenes import Rng
+from scipy import ndimage
 from tensors import Tracked, TrackingGrid, tensor_of
 
 from napari_pesc.instruments.microscope import Model
@@ -29,14 +30,11 @@ from napari_pesc.solve.loop import Loop
 SIZES = {
     1: {"any": (600, 400, 5)},
     2: {"any": (2400, 2400, 5), "spots": (500, 800, 4)},
-    3: {"any": (800, 1400, 4), "spots": (200, 350, 4)},
+    3: {"any": (500, 1150, 4), "spots": (130, 250, 4)},
 }
 RATES = {"any": 6e-3, "spots": 2.5e-3}
-# Last, the weights for stacks are refined on as many scenes of dim beside bright fibres as of any
-# kind, with a loss that minds the contrast of dim structure: sources, steps, batch size and rate.
-REFINEMENT = 300, 650, 4, 3e-3
-CONTRAST_LOSS = 0.35, 0.3  # the share and the floor, as below
 HELD_OUT = 24
+PLANES_SIGMA = 3  # of `with_lowest_frequencies`
 # Of a Wiener filter's error. It keeps the easiest cases from ruling the fit.
 ERROR_FLOOR = 0.015
 SPOTS_FLOOR = 0.004  # bright spots come out far better than a Wiener filter's
@@ -88,6 +86,11 @@ def picture(
         deque(islice(iterations, count), 0)
     estimate = tensor_of(model.softened(loop.variables.scene))
     estimate = estimate.relu() if example.summary.nonnegative else estimate
+    if example.cell is not None:
+        # The coarse scene sets the lowest frequencies, which in so small a frame are those along z.
+        means = estimate.mean((1, 2))
+        smoothing = ndimage.gaussian_filter1d(np.eye(len(means), dtype="f4"), PLANES_SIGMA)
+        estimate = estimate - (tensor_of(smoothing) @ means)[:, None, None]
     with torch.no_grad():
         correction = tensor_of(loop.picture()) - estimate
     return estimate + correction
@@ -98,16 +101,14 @@ def _patch_means(image: torch.Tensor) -> torch.Tensor:
     return pool(image[None], PATCH, ceil_mode=True)
 
 
-def loss(
-    weights: Parameters, example: Example, count: int, local: tuple[float, float] | None = None
-) -> torch.Tensor:
+def loss(weights: Parameters, example: Example, count: int) -> torch.Tensor:
     """The error in dB over a Wiener filter's."""
     errors = (picture(weights, example, count) - tensor_of(example.truth)) ** 2
     floor = ERROR_FLOOR + example.summary.spottiness * (SPOTS_FLOOR - ERROR_FLOOR)
     whole = 10 * torch.log10(errors.mean() / example.wiener_error + floor)
     if example.kind != "fluorescence":
         return whole
-    share, floor = local or (
+    share, floor = (
         np.interp(example.summary.spottiness, (0, 1), v) for v in (LOCAL_SHARES, LOCAL_FLOORS)
     )
     patches = _patch_means(errors + floor * tensor_of(example.noise))
@@ -115,31 +116,15 @@ def loss(
 
 
 def train(
-    start: learned.Weights,
-    sources: list[Source],
-    rng: Rng,
-    steps: int,
-    batch: int,
-    rate: float,
-    local: tuple[float, float] | None = None,
+    start: learned.Weights, sources: list[Source], rng: Rng, steps: int, batch: int, rate: float
 ) -> Iterator[Parameters]:
     def one(weights: Parameters) -> torch.Tensor:
         # The last stage has a random length, so that the fit leans little on the stop.
         last = int(rng.integers(5, 16) if rng.random() < 0.88 else rng.integers(25, 45))
         example = draw(rng, sources[rng.integers(len(sources))])
-        return loss(weights, example, sum(learned.STEPS) + last, local)
+        return loss(weights, example, sum(learned.STEPS) + last)
 
     return minimise(start, one, steps, batch, rate)
-
-
-def refined(start: learned.Weights, data: Path | None, seed: int, share: float) -> learned.Weights:
-    *sizes, batch, rate = REFINEMENT
-    count, steps = (max(round(share * n), 1) for n in sizes)
-    rng = np.random.default_rng([seed, 3, 1])
-    seeds = rng.integers(2**31, size=count).tolist()
-    sources = [make_source(one, 3, data, ("fibres", "any")[one % 2]) for one in seeds]
-    *_, weights = train(start, sources, rng, steps, batch, rate, CONTRAST_LOSS)
-    return {name: w.numpy() for name, w in weights.items()}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -165,10 +150,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 print(f"{given.ndim}-D, {scenes}, step {step}: {error:.2f} dB held out", flush=True)
         start = {name: w.numpy() for name, w in weights.items()}
         stored |= {f"{scenes}/{given.ndim}d/{name}": w for name, w in start.items()}
-    if given.ndim == 3:
-        start = {name: stored[f"any/3d/{name}"] for name in start}
-        start = refined(start, given.data, given.seed, given.share)
-        stored |= {f"any/3d/{name}": w for name, w in start.items()}
     save(given.file, stored, learned.WEIGHTS_VERSION)
 
 

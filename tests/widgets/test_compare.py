@@ -237,7 +237,8 @@ def test_any_two_layers_can_be_judged_with_a_chosen_psf_and_truth(viewer, simula
     assert not compare.numbers.residual_button.enabled
     compare.numbers.psf.value, compare.numbers.truth.value = psf, truth
     table = show(compare, compare.numbers)
-    assert table["value"][4] == pesc.isnr(truth.data, image.data, other.data)
+    (row,) = (k for k, title in enumerate(table["quantity"]) if "ISNR" in title)
+    assert table["value"][row] == pesc.isnr(truth.data, image.data, other.data)
     assert "structure" in compare.numbers.status.text
     compare.second.value = psf
     assert show(compare, compare.numbers) == {}

@@ -117,6 +117,7 @@ def test_a_psf_of_three_planes_is_not_taken_for_channels(model):
     np.testing.assert_array_equal(layer.data, pesc.deconvolve(data, psf, max_iterations=3).image)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # these are not its optics
 def test_psfs_come_from_the_optics_in_the_file(model, tmp_path):
     optics = [pesc.psf.Optics(na=0.8, wavelength=w, modality="widefield") for w in (0.46, 0.62)]
     data = blurred((2, 40, 40), axes="CYX")
@@ -131,6 +132,7 @@ def test_psfs_come_from_the_optics_in_the_file(model, tmp_path):
         pesc.deconvolve_layer(model.add_image(data), "auto", fit=False)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # of the uncleaned one
 def test_a_measured_psf_is_cleaned_with_a_notice_unless_declined(model):
     data, bead = blurred((48, 48)), 100 + 5e4 * np.pad(PSF, [(6, 12), (10, 8)])
     source, psf = model.add_image(data), model.add_image(bead)

@@ -17,29 +17,34 @@ _LARGEST, _OVER_NOISE = 0.2, 1.5
 
 
 def without_glare(images: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The samples, faded to their median around such places, or themselves if there are none.
+    """The samples, faded to their median around such places, or themselves if there are none."""
+    if (weights := fading(images, variances)) is None:
+        return images
+    median = np.median(images.ravel()[:: images.size // 10_000 | 1])
+    return median + weights * (images - median)
+
+
+def fading(images: np.ndarray, variances: np.ndarray) -> np.ndarray | None:
+    """Weights that fall from 1 to 0 around such places, if there are any.
 
     `variances` are those of the noise in different places.
     """
     shape = images.shape[1:]
     cell, pair = (_CELL[len(shape)],) * len(shape), (2,) * len(shape)
     if min(shape) < 2 or images[0].size < 100 * np.prod(cell):
-        return images
+        return None
     energies = np.array([_energy(image, pair, cell) for image in images])
     around = (1, *[5] * len(shape))
     peaks = np.sort(energies[ndimage.maximum_filter(energies, around) == energies])
     high = max(np.quantile(energies, _QUANTILE), peaks[-_FEW - 1 :][0])
     glaring = ndimage.maximum_filter(energies > _MOST * high, around)
     if not 0 < glaring.mean() < _LARGEST:
-        return images
+        return None
     noise = np.mean(variances, where=variances <= np.quantile(variances, _QUANTILE))
     if np.mean(np.minimum(energies, high), where=~glaring) < _OVER_NOISE * noise:
-        return images
-    median, faded = np.median(images.ravel()[:: images.size // 10_000 | 1]), []
-    for image, places in zip(images, glaring.astype(np.float32), strict=True):
-        weight = enlarged(1 - ndimage.gaussian_filter(places, 0.6), cell, shape)
-        faded.append(median + weight * weight * (image - median))
-    return np.array(faded)
+        return None
+    kept = 1 - ndimage.gaussian_filter(glaring.astype(np.float32), (0, *[0.6] * len(shape)))
+    return np.square([enlarged(cells, cell, shape) for cells in kept])
 
 
 def _energy(image: np.ndarray, pair: tuple[int, ...], cell: tuple[int, ...]) -> np.ndarray:

@@ -22,6 +22,7 @@ from .._errors import PescWarning
 from ..calibrate.blind import EstimatedPsf
 from ..calibrate.calibration import Calibration, Settings
 from ..calibrate.caution import Caution
+from ..calibrate.glare import fading
 from ..model.cells import binned
 from ..model.grid import Shape
 from ..solve.loop import LEAST_FIXED_STEPS, Loop
@@ -140,7 +141,9 @@ def negative_share(exposure: Exposure) -> float:
         floor = max(low - 2 * (middle - low), 0.0)
     scene = np.minimum(model.softened(loop.variables.scene) - np.float32(floor), 0)
     lacking = exposure.operator(model.grid).forward(model.crop.adjoint(scene))
-    negative, whole = (_detail(image).var() for image in (lacking, exposure.observed))
+    weights = fading(exposure.observed[None], np.array([exposure.calibration.least_variance]))
+    weight = 1 if weights is None else weights[0]  # one speck does not speak for the specimen
+    negative, whole = ((weight * _detail(image)).var() for image in (lacking, exposure.observed))
     noise = np.square(_detail(np.pad(np.ones((1,) * scene.ndim), 9))).sum()
     if whole < _LEAST_DETAIL * noise:
         return 0.0

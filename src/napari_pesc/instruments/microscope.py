@@ -17,7 +17,7 @@ from ..calibrate.summary import summarise
 from ..model.cells import binned
 from ..model.convolution import Convolution
 from ..model.grid import BLOCK, Grid, Shape
-from ..model.operator import Crop, Operator, split_detector
+from ..model.operator import Composition, Crop, Operator, split_detector
 from ..priors.fused_rule import FusedRule
 from ..priors.learned import LearnedPrior, Rule, weights_for
 from ..psf._model import PsfModel
@@ -43,6 +43,7 @@ _GUESS_WIDTH = 0.03
 _FAINT = 0.04  # of the least noise: a local mean under this is not taken for light
 # How far to trust that spots end as their slope says. The rest allows for unseen ones beyond.
 _ENDING = 0.8
+_ROUNDS = 3  # of correcting the start by its residual
 _FADE = 4  # pixels over which the detail at a border is continued
 
 
@@ -112,7 +113,7 @@ class Model:
         signal, smooth = _less_haze(exposure, grid.shape, cell)
         if cell is not None and smooth is not None:
             self.coarse_light = binned(self.crop.forward(smooth), cell)
-        self.likelihood = DetectorLikelihood(exposure, signal)
+        self.likelihood = DetectorLikelihood(exposure, signal, cell)
         operator = exposure.operator(grid)
         scene = self._wiener_estimate(operator, smooth)  # of G x, so its image is without G
         self._starts = [(scene, split_detector(operator)[2].forward(scene))]
@@ -154,6 +155,7 @@ class Model:
             if (share := _ENDING * self.rule.summary.spottiness) and image.size > seen.size:
                 dark = math.sqrt(exposure.calibration.least_variance)
                 image += share * (extend_spots(seen, grid.shape, exposure.psf, dark) - image)
+        rounds = _ROUNDS * isinstance(blur, Composition)  # if it does more than the PSF knows of
         if not isinstance(blur, Convolution):
             blur = Convolution.of(exposure.psf, grid)
         squared_otf, symbol = blur.gram_symbol(), laplacian_symbol(grid.shape)
@@ -162,7 +164,11 @@ class Model:
         noise += damping * np.maximum(1 - squared_otf, 0)
         if grid.shape != seen.shape:
             noise += np.square((1 - squared_otf) / (1 + symbol / _GUESS_WIDTH))
-        scene = grid.filter(image, blur.otf.conj() / (squared_otf + (symbol > 0) * noise))
+        wiener = blur.otf.conj() / (squared_otf + (symbol > 0) * noise)
+        scene = grid.filter(image, wiener)
+        for _ in range(rounds):
+            left = seen - operator.forward(scene) / (1 if gain is None else gain)
+            scene = scene + grid.filter(fade_out(left, grid.shape, _FADE), wiener)
         return scene if smooth is None else scene + smooth
 
     def softened(self, scene: np.ndarray) -> np.ndarray:

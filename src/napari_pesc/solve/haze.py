@@ -26,6 +26,7 @@ from .richardson_lucy import richardson_lucy
 # A deeper cone is slower to undo. On PSFs of 25 to 80 planes, more gained about 0.1 dB.
 _ITERATIONS_FOR_A_PLANE, _ITERATIONS = 2, (50, 200)
 _LOWEST_SIGMAS = (1.5, 4, 4)  # in cells; from 0.4 dB lost on flat cells to 0.15 gained on spots
+_ERROR_SIGMAS = (1, 2, 2)  # with less, tiles agree less well
 
 
 @dataclass(frozen=True)
@@ -109,9 +110,17 @@ def with_lowest_frequencies(image: np.ndarray, light: np.ndarray, cell: Shape) -
     A widefield PSF hardly passes them, so on the thin grid they follow the prior and the margin:
     the first and last planes would glow, and a tile would differ from the whole frame.
     """
-    parts = light - binned(image, cell), coverage(image.shape, cell)
-    total, covered = (ndimage.gaussian_filter(part, _LOWEST_SIGMAS) for part in parts)
-    return image + enlarged(total / covered, cell, image.shape)
+    return image + _smoothed(light - binned(image, cell), _LOWEST_SIGMAS, cell, image.shape)
+
+
+def smooth_part(excess: np.ndarray, cell: Shape) -> np.ndarray:
+    """Of a residual: what an error of the haze would leave."""
+    return _smoothed(binned(excess, cell), _ERROR_SIGMAS, cell, excess.shape)
+
+
+def _smoothed(cells: np.ndarray, sigmas: Sequence[float], cell: Shape, shape: Shape) -> np.ndarray:
+    total, covered = (ndimage.gaussian_filter(x, sigmas) for x in (cells, coverage(shape, cell)))
+    return enlarged(total / covered, cell, shape)
 
 
 def _coarse_kernel(psf: np.ndarray, cell: Shape) -> np.ndarray:

@@ -10,6 +10,7 @@ _LEAST_OUTLINE = 18  # pixel edges. Three by three hot pixels have 12
 _PAINT_REACH, _REACH = 4, 2  # pixels that are so near count as one patch, as the letters of a word
 _SPACE = 12  # pixels. So near to a patch, a dot or a dash is taken for a part of it
 _MOST_PAINTED, _MOST_OTHERS = 0.3, 0.15  # of a plane. Larger blanks are left to blanked.py
+_DRAWING = 0.5  # with this share of equal neighbours, even fills are the scene's own
 _SHARED = 0.3  # what is found in so many of a stack's planes lies over all of them
 _MOST_VALUES = 4  # paint has few. An image that was enlarged by repeating its pixels has many
 _LEAST_SKIRT = 0.5  # of the PSF's peak, one pixel from it: a Gaussian with a sigma of 0.85
@@ -75,6 +76,8 @@ def _typical_step(frame: np.ndarray) -> float:
     rows = frame.reshape(-1, frame.shape[-1])[:: frame.size // _SAMPLED | 1].astype(float)
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.abs(np.diff(rows))
+    if steps.size and np.mean((steps == 0) & (rows[:, 1:] != 0)) > _DRAWING:
+        return 0.0
     steps = steps[(steps > 0) & (steps < np.inf)]
     return float(np.median(steps)) if steps.size else 0.0
 

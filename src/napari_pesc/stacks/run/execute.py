@@ -119,7 +119,8 @@ def _warn_about(result: Result) -> None:
     # The other methods stop early on purpose.
     ends = {record.block: record for record in result.history}.values()
     misfit = max((end.misfit for end in ends if end.iteration >= _SETTLED), default=0.0)
-    if result.settings["method"] == "pesc" and misfit > _POOR_FIT:
+    said = any(known.caution.is_severe for known in result.calibrations)
+    if result.settings["method"] == "pesc" and not said and misfit > _POOR_FIT:
         warn(
             f"Blurred again, the result misses the image by {misfit**0.5:.2g} times the noise, so "
             "it may be wrong. Check the PSF, the voxel size, and any noise or offset that you gave."
