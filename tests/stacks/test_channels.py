@@ -77,6 +77,7 @@ def test_a_focus_series_is_not_mistaken_for_channels(blurring, scene):
     assert pesc.deconvolve(planes, psf).axes == "QYX"
 
 
+@pytest.mark.filterwarnings("ignore:.*does not bear its PSF out")  # it is not blurred
 def test_samples_of_a_large_frame_are_bounded_and_ignore_the_limits(samples, rng):
     image = rng.normal(100, 1, (2400, 2400)).astype(np.float32)
     image[:600] += 500 * (np.arange(2400) // 40 % 2)

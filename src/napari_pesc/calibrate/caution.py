@@ -16,6 +16,7 @@ class Caution:
     smoothing: float = 1.0  # a factor on `strength`
     damping: float = 0.0  # frequencies whose squared OTF is far under this are hardly restored
     lucy_steps: int = 0  # if not 0, so many steps of Richardson-Lucy take the default's place
+    too_bright: bool = False  # whether it was, which caution does not mend
     objection: str = ""  # what was wrong without this caution
 
     def narrowed(self, psf: np.ndarray) -> np.ndarray:
@@ -29,7 +30,7 @@ class Caution:
     @property
     def is_severe(self) -> bool:
         """Whether the result is far softer than the right PSF would make it, or too bright."""
-        return self.width < 0.7 or self.damping > 0 or self.lucy_steps > 0
+        return self.width < 0.7 or self.damping > 0.05 or self.lucy_steps > 0 or self.too_bright
 
     def reason(self, stated: bool) -> str | None:
         """`stated` is whether the user gave the PSF or its optics, and so can mend them."""

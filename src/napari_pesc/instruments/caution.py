@@ -28,7 +28,7 @@ from ..model.grid import Shape
 from ..solve.loop import LEAST_FIXED_STEPS, Loop
 from . import microscope
 from .exposure import Exposure
-from .preparing import expose
+from .preparing import at_depth, expose
 
 _TRIAL_SHAPES = {1: (4096,), 2: (112, 112), 3: (32, 48, 48)}
 _CELL, _RICHNESS = 8, 0.8  # the trial takes the window at this quantile of detail: not the extreme
@@ -36,10 +36,12 @@ _FAINT, _HAZE = 0.02, 1 / 3  # a PSF has haze if voxels under 2% of its peak hol
 _LEAST_DETAIL = 2.0  # times the noise's: with less, the trial would only judge the noise
 _DETAIL_SIGMAS = 1, 3  # pixels: detail is the difference of these two Gaussians
 # For a compact PSF and for one with haze. tests/solver/test_caution.py has exact ones under these.
-_MOST_SHARES = 0.012, 0.06
+_MOST_SHARES = 0.016, 0.15
 # Under the widest PSF that passes, the scene has collapsed to points. So a PSF that was found wrong
 # is narrowed until the scene has this variance in square pixels, or down to this width.
 _LEAST_DECAY, _NARROWEST = 0.55, 0.7
+# Of the image's light. A thin stack may rightly gain more, so it only tightens those shares.
+_MOST_LIGHT, _STRICTER = 1.6, 5
 _MOST_RISE = 0.6  # in log power. A dense scene hides its negative light, but not this
 # A PSF with haze is damped, since a narrower one would leave the haze in.
 _LADDERS = (
@@ -66,26 +68,33 @@ def with_caution(
             own = microscope.calibrate(frames, caution.narrowed(psf), settings, origins, model)
         return replace(own, caution=caution)
 
-    def objection(known: Calibration) -> str:
-        """Why the data do not bear this calibration out, if they do not."""
-        exposure = known.nonnegative and _trial_exposure(
-            frames[0], origins[0], psf, settings, known
-        )
-        if exposure and (share := negative_share(exposure)) > _MOST_SHARES[hazy]:
-            return f"{min(share, 1):.0%} of its detail would need negative light"
+    def objection(known: Calibration) -> tuple[str, bool]:
+        """Why the data do not bear this calibration out, if so; and if the result is too bright."""
+        if known.nonnegative and (
+            part := _trial_exposure(frames[0], origins[0], psf, settings, known)
+        ):
+            share, light = run_on_trial(part)
+            too_bright = light > _MOST_LIGHT
+            if share > _MOST_SHARES[hazy] / (_STRICTER if too_bright else 1):
+                bright = f", and the result holds {light:.2g} times its light" * too_bright
+                return (
+                    f"{min(share, 1):.0%} of its detail would need negative light{bright}",
+                    too_bright,
+                )
         too_sharp = known.rise > _MOST_RISE and not hazy and not isinstance(model, EstimatedPsf)
-        return "it has finer detail than that PSF would leave" * too_sharp
+        return "it has finer detail than that PSF would leave" * too_sharp, False
 
     if np.count_nonzero(psf) == 1 or "psf-error" in settings.uncorrected:
         return known
     hazy = _has_haze(psf)
-    if not (why := objection(known)):
+    why, too_bright = objection(known)
+    if not why:
         return known
     for caution in _LADDERS[hazy]:
-        caution = replace(caution, objection=why)
+        caution = replace(caution, objection=why, too_bright=too_bright)
         trial = measured(caution) if caution.width < 1 else replace(known, caution=caution)
         is_soft = trial.spectrum.decay > _LEAST_DECAY or hazy or caution.width < _NARROWEST
-        if is_soft and not objection(trial):
+        if is_soft and not objection(trial)[0]:
             return trial
     if psf.min() < 0 or not known.nonnegative:  # Richardson-Lucy takes neither
         return trial
@@ -106,7 +115,7 @@ def _trial_exposure(
     part, corner = sample[window], tuple(side.start for side in window)
     boundary = settings.boundary if part.shape == sample.shape else "open"
     settings = replace(settings.at(corner, part.shape), boundary=boundary, strength=1.0)
-    exposure = expose(part, psf, settings, known)[0]
+    exposure = at_depth(expose(part, psf, settings, known)[0], origin[0] + corner[0])
     return exposure if np.ptp(exposure.observed) and exposure.measured.mean() > 0.5 else None
 
 
@@ -126,9 +135,10 @@ def _window(sample: np.ndarray) -> tuple[slice, ...]:
     return tuple(map(slice, start.tolist(), (start + shape).tolist()))
 
 
-def negative_share(exposure: Exposure) -> float:
-    """|detail(H min(G x - floor, 0))| / |detail(z)|, less what the noise gives, after a short run.
+def run_on_trial(exposure: Exposure) -> tuple[float, float]:
+    """After a short run: the share of the detail that needs negative light, and the light kept.
 
+    The share is |detail(H min(G x - floor, 0))| / |detail(z)|, less what the noise gives.
     The floor is no light, or an even background if most of the frame lies on one.
     """
     model = microscope.Model.of(exposure)
@@ -139,15 +149,17 @@ def negative_share(exposure: Exposure) -> float:
         smooth = ndimage.gaussian_filter(exposure.flat_fielded, _DETAIL_SIGMAS[0])
         low, middle = np.quantile(smooth, [0.01, 0.5]).tolist()
         floor = max(low - 2 * (middle - low), 0.0)
-    scene = np.minimum(model.softened(loop.variables.scene) - np.float32(floor), 0)
+    scene = model.softened(loop.variables.scene)
+    light = float(np.maximum(scene, 0).mean() / max(exposure.flat_fielded.mean(), 1.0))
+    scene = np.minimum(scene - np.float32(floor), 0)
     lacking = exposure.operator(model.grid).forward(model.crop.adjoint(scene))
     weights = fading(exposure.observed[None], np.array([exposure.calibration.least_variance]))
     weight = 1 if weights is None else weights[0]  # one speck does not speak for the specimen
     negative, whole = ((weight * _detail(image)).var() for image in (lacking, exposure.observed))
     noise = np.square(_detail(np.pad(np.ones((1,) * scene.ndim), 9))).sum()
     if whole < _LEAST_DETAIL * noise:
-        return 0.0
-    return math.sqrt(max(negative - noise / 4, 0) / (whole + noise))
+        return 0.0, light
+    return math.sqrt(max(negative - noise / 4, 0) / (whole + noise)), light
 
 
 def _detail(image: np.ndarray) -> np.ndarray:

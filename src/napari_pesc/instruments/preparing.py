@@ -48,12 +48,18 @@ def prepare(
 ) -> tuple[Exposure, Restoring]:
     """`origin` is the frame's first voxel in the whole one, if it is a tile."""
     exposure, found = expose(frame, psf, settings.at(origin, frame.shape), calibration)
-    if (model := calibration.psf_model) is not None and model.varies_with_depth:
-        first = origin[0] if origin else 0
-        exposure = replace(exposure, psf_at=lambda plane: model.kernel(first + plane))
+    exposure = at_depth(exposure, origin[0] if origin else 0)
     notes = (*(settings.lamp.notes if settings.lamp else ()), *found.notes(not settings.tiled))
     blank = found.blank if found.blank.any() else np.False_
     return exposure, Restoring(calibration, result_dtype(frame.dtype), blank, frame[blank], notes)
+
+
+def at_depth(exposure: Exposure, first: int) -> Exposure:
+    """With each plane's own PSF, if they differ. `first` is its first plane in the whole frame."""
+    model = exposure.calibration.psf_model
+    if model is None or not model.varies_with_depth:
+        return exposure
+    return replace(exposure, psf_at=lambda plane: model.kernel(first + plane))
 
 
 def sample_exposure(
