@@ -41,6 +41,7 @@ _OVER_EDGES = 15.0  # an even layer gives up to 11 in a frame as wide as the sta
 # In the logarithm. Less costs under 0.1 dB, and nobody goes on recording after more.
 _LEAST_BLEACHING, _MOST_BLEACHING = 0.05, 1.2
 _WIDEFIELD = 2.5  # how much farther along Z the PSF's light reaches than its peak: 1.3 if confocal
+_LEAST_AREA = 40**2  # pixels. A smaller plane holds so few objects that one of them can condemn it
 _MOST_WRONG = 0.25  # of the planes. If more do not fit, it is the PSF that is wrong
 DARK_PLANE = 0.2  # a plane with a lower gain is left out
 
@@ -106,6 +107,8 @@ def estimate(
     while "flicker" not in uncorrected:
         lit = gains > DARK_PLANE
         even = cells[planes[lit]] / gains[lit, None, None]
+        if math.prod(shape[1:]) < _LEAST_AREA:
+            break
         if not (rows := odd_planes.misplaced(even, usable, planes[lit], axial)):
             break
         wrong = sorted(wrong + planes[lit][rows].tolist())

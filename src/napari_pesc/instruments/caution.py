@@ -41,7 +41,7 @@ _MOST_SHARES = 0.016, 0.15
 # is narrowed until the scene has this variance in square pixels, or down to this width.
 _LEAST_DECAY, _NARROWEST = 0.55, 0.7
 # Of the image's light. A thin stack may rightly gain more, so it only tightens those shares.
-_MOST_LIGHT, _STRICTER = 1.6, 5
+_MOST_LIGHT, _STRICTER = 1.6, 3
 _MOST_RISE = 0.6  # in log power. A dense scene hides its negative light, but not this
 # A PSF with haze is damped, since a narrower one would leave the haze in.
 _LADDERS = (

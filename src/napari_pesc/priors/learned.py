@@ -33,9 +33,6 @@ STAGE_OUTPUTS = {"bias": HIDDEN + 4, "multiplier": 2, "penalties": 4, "pooling":
 # rho falls so low that a run stops at twenty times its final error.
 _LEAST_DATA_PENALTY = 0.5
 
-# Times the data's. With the learned one alone, even a long run would stay short of x >= 0.
-_LAST_SIGN_RHO = 3e-4
-
 # Any narrower, and a PSF that is a tenth too wide would double the spots' peaks.
 _LEAST_SPOT_VARIANCE = 0.3
 
@@ -224,8 +221,7 @@ class LearnedPrior:
         rule, own = self.rule, self.rule.stages[stage]
         self._variances = rule.variances(self.grid, stage, bands, self._variances, scene, precision)
         band_rho = own.band_rho.reshape(-1, *(1,) * len(self.grid.shape))
-        share = self.damping + _LAST_SIGN_RHO * (stage == len(STEPS))
-        sign_rho = own.sign_rho + share * own.data_rho
+        sign_rho = own.sign_rho + self.damping * own.data_rho
         return Weighting(WeightedSquares(self._variances), own.data_rho, band_rho, sign_rho)
 
     def release(self) -> None:
