@@ -116,13 +116,18 @@ def measure(
         offset, nonnegative = channel.centre, False
     offset = offset or 0.0
     zero = (offset - channel.centre) / channel.unit
-    if nonnegative is None:
+    if nonnegative is None and not any(np.any(sample < offset) for sample in samples):
+        nonnegative = True  # whatever the corrections made of it
+    elif nonnegative is None:
         dark = math.sqrt(max(least, float(noise.variance(np.array(offset))))) / channel.unit
         images = channel.images - zero
         np.maximum(images, 0, out=images, where=channel.unmeasured)  # a hole's fill may undershoot
         nonnegative = not _goes_below(images, channel.cell_means - zero, dark)
         if nonnegative and isinstance(noise, GaussianNoise) and settings.offset is None:
             nonnegative = not _may_be_signed(images, psf, dark)
+        is_guessed = settings.offset is None and settings.noise is None and offset > 0
+        if is_guessed and not nonnegative and (lowest := min(map(np.nanmin, samples))) >= 0:
+            offset, nonnegative = float(lowest), True  # it is the guess that is too high
 
     variance = (sigma / channel.unit) ** 2
     periodogram, weights = channel.periodogram, channel.cell_weights
