@@ -158,7 +158,9 @@ def make_case(
             psf = told = np.ones((1,) * ndim)
     if usual and rng.random() < (0.4 if psf.size == 1 else 0.1):
         taps = _whitening(rng, ndim)
-        psf, told = (signal.convolve(one, taps, method="direct") for one in (psf, told))
+        psf, told = (
+            signal.convolve(one.astype(float), taps, method="direct") for one in (psf, told)
+        )
     margin = [min(k // 4 + 1, 9) for k in psf.shape]
     inner = tuple(slice(m, -m) for m in margin)
     scene = np.zeros(1)

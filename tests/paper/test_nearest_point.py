@@ -67,14 +67,15 @@ def test_optimality_residual_for_a_users_cost():
     assert np.linalg.norm(residual) < 0.05 * np.linalg.norm(pull)
 
 
-def test_saturated_pixels_bound_the_fit_from_below():
+def test_saturated_pixels_are_censored():
     psf = np.array([0.25, 0.5, 0.25])
     z = np.minimum(convex.periodic_blur(40 * np.exp(-(np.arange(-12, 13) ** 2) / 8), psf), 25)
     clipped, blur = z == 25, convex.blur_matrix(psf, z.shape, "periodic")[0]
     w = cp.Variable(z.size)
     f, _ = convex.cost("l2", w, z.shape, (1,), "periodic")
     misfit = cp.sum_squares((blur @ w - z)[~clipped]) / 2
-    convex.solve(misfit + 0.1 * f, [(blur @ w)[clipped] >= 25])
+    tail = 0.7 * cp.sum_squares(cp.pos(25 + 1.2 - (blur @ w)[clipped])) / 2
+    convex.solve(misfit + tail + 0.1 * f, [])
     given = problem(z, psf, weight=0.1, precision=~clipped, cost=L2(), boundary="periodic")
     final = last(pesc_fixed.run(replace(given, saturated=clipped)))
     np.testing.assert_allclose(final.image(), w.value, atol=0.1)

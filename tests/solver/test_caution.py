@@ -59,7 +59,7 @@ def test_a_far_too_wide_psf_is_warned_of_once_with_its_channel():
     assert np.array_equal(result.image[0], result.image[2])
 
 
-def test_a_stack_without_the_haze_of_its_psf_keeps_its_light():
+def test_a_stack_without_the_haze_of_its_psf_is_warned_of_and_gains_less_light():
     cone = pesc.psf.widefield(
         na=1.3,
         wavelength=0.52,
@@ -68,9 +68,10 @@ def test_a_stack_without_the_haze_of_its_psf_keeps_its_light():
         shape=(25, 41, 41),
     )
     image = camera(blur(scene_of("stack"), gaussian(1.2, 1, 1)))
-    result, _ = heard(image, cone, offset=100)
-    assert "negative light" in result.findings[0]
-    assert (result.image - 100).sum() / (image - 100.0).sum() == pytest.approx(1, abs=0.2)
+    result, said = heard(image, cone, offset=100)
+    assert "times its light" in said[0]
+    unchecked, _ = heard(image, cone, offset=100, uncorrected="psf-error")
+    assert (result.image - 100).sum() < 0.6 * (unchecked.image - 100).sum()
 
 
 def test_another_method_does_not_inherit_the_narrowed_psf():

@@ -21,8 +21,8 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import adjoint
 import scans
-from examples import Example, Rng, draw
 from optimiser import Parameters, minimise, save
+from scan_examples import Example, Rng, draw
 from tensors import Tracked, TrackingGrid, tensor_of
 
 from napari_pesc.calibrate.calibration import Settings

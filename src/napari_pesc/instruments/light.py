@@ -13,7 +13,7 @@ _WIDTHS = 3  # the averaging's sigma, in rms widths of the PSF's core
 # Its least value in pixels. A wider threshold makes objects pay for the background around them, and
 # a narrower factor follows the objects themselves: either costs 2% of a dim one's light.
 _THRESHOLD_SIGMA, _FACTOR_SIGMA = 4, 12
-_ROUNDS, _PRECISION = 3, 1e-3  # of Michelot's iteration: they take back nine tenths of the excess
+_ROUNDS, _PRECISION = 6, 1e-3  # of Michelot's iteration: with 3, an object in white noise lost 2%
 _MOST_CHANGE = 0.5
 
 
