@@ -76,7 +76,7 @@ def with_caution(
             share, light = run_on_trial(part)
             too_bright = light > _MOST_LIGHT
             if share > _MOST_SHARES[hazy] / (_STRICTER if too_bright else 1):
-                bright = f", and the result holds {light:.2g} times its light" * too_bright
+                bright = f", and a trial gave {light:.2g} times its light" * too_bright
                 return (
                     f"{min(share, 1):.0%} of its detail would need negative light{bright}",
                     too_bright,
